@@ -1,0 +1,1 @@
+"""The `ripplecast` command: a thin layer on the library."""

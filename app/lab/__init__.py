@@ -1,0 +1,1 @@
+"""Simulation and code design, on the decoder that the product runs."""

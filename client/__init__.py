@@ -1,0 +1,1 @@
+"""The receiver: receive, check, collect, decode, verify, store."""

@@ -1,0 +1,1 @@
+"""The sender: read, encode, frame, pace, send."""

@@ -1,0 +1,1 @@
+"""Multicast sockets, interfaces and batched datagram I/O. Knows no packet format."""
