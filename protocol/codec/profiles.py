@@ -10,11 +10,23 @@ from ripplecast.protocol.codec.shape import Shape
 
 MAX_BLOCK_SYMBOLS = 1 << 18
 
+Shares = dict[int, int]  # by degree, on any common scale
+
 # Table I of the paper, in millionths.
 PAPER_PHI = {
     1: 7969, 2: 478570, 3: 161220, 4: 72646, 5: 82558, 8: 56058, 9: 37229, 19: 55590, 65: 25023, 66: 3135,
 }  # fmt: skip
 PAPER_PSI = {2: 15000, 3: 5000}
+
+# The block sizes at which `default` draws an outer code with a light codeword. More checks draw another.
+SPARE_CHECKS = {
+    35: 1, 55: 1, 130: 1, 144: 1, 525: 2, 528: 1, 532: 1, 540: 1, 541: 1, 558: 1, 559: 1, 567: 1, 570: 2,
+    582: 1, 588: 1, 602: 1, 605: 2, 608: 2, 609: 1, 610: 1, 616: 1, 625: 1, 638: 1, 652: 1, 660: 1, 662: 1,
+    679: 1, 682: 1, 687: 1, 704: 1, 706: 1, 709: 1, 710: 4, 730: 1, 738: 1, 740: 1, 751: 1, 756: 1, 765: 1,
+    770: 1, 785: 1, 786: 1, 800: 1, 821: 1, 828: 1, 831: 3, 833: 1, 843: 1, 844: 1, 849: 1, 850: 1, 860: 1,
+    868: 1, 876: 1, 883: 1, 885: 1, 892: 1, 904: 1, 910: 1, 912: 1, 916: 1, 920: 1, 921: 1, 928: 1, 948: 1,
+    954: 1, 981: 1, 983: 1, 990: 1, 991: 1, 1009: 1, 1010: 2, 1014: 1,
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -26,17 +38,36 @@ class Profile:
     shape: Callable[[int], Shape]
 
 
+def _soliton(size: int, *, twos: int, cut: int, annotated_tenths: int) -> tuple[Shares, Shares]:
+    """Phi and Psi from the ideal soliton, with its tail piled on `cut` and part of degrees 1 to 3 annotated.
+
+    Rows of degree 1 or 2 are the likeliest to be redundant, so there are fewer than the soliton has.
+    """
+    theta = {degree: 10**6 // (degree * (degree - 1)) for degree in range(3, cut)}
+    theta |= {1: 100_000 // isqrt(size), 2: twos, cut: 10**6 // (cut - 1)}
+    psi = {degree: annotated_tenths * theta[degree] // 10 for degree in (1, 2, 3)}
+    return {degree: share - psi.get(degree, 0) for degree, share in theta.items()}, psi
+
+
 def _default(size: int) -> Shape:
-    k_a = 0 if size == 1 else max(1, isqrt(size) // 2)
-    k = size - k_a
-    checks = 0 if size == 1 else 12 * size // 1000 + 2 * isqrt(size)
-    if size <= 40:
-        phi = psi = {degree: comb(k + checks, degree) for degree in range(1, k + checks + 1)}
+    """Live streams cut blocks of up to 1,024 symbols, which need a lower error floor than files do."""
+    root, spare = isqrt(size), SPARE_CHECKS.get(size, 0)
+    if size <= 32:
+        # Uniformly random rows. The one A-variable is repeated, so a row holds it with probability 1/2.
+        k_a, checks, weight = min(size - 1, 1), 0, 0
+        phi = psi = {degree: comb(size - k_a, degree) for degree in range(1, size - k_a + 1)}
+    elif size <= 512:
+        k_a, checks, weight = root // 5, 2 * root + 20 + spare, 7
+        phi, psi = _soliton(size, twos=430_000, cut=22, annotated_tenths=5)
+    elif size <= 1024:
+        k_a, checks, weight = root // 5, root + 56 + spare, 5
+        phi, psi = _soliton(size, twos=430_000, cut=18, annotated_tenths=3)
     else:
-        soliton = {degree: 10**6 // (degree * (degree - 1)) for degree in range(2, 30)} | {1: 5000, 30: 34483}
-        psi = {degree: 3 * soliton[degree] // 10 for degree in (1, 2, 3)}
-        phi = {degree: share - psi.get(degree, 0) for degree, share in soliton.items()}
-    return Shape.build(k=k, checks=checks, weight=3, k_a=k_a, checks_a=3 * k_a, weight_a=5, phi=phi, psi=psi)
+        k_a, checks, weight = root // 2, size // 75 + root + 32, 4
+        phi, psi = _soliton(size, twos=485_000, cut=22, annotated_tenths=3)
+    return Shape.build(
+        k=size - k_a, checks=checks, weight=weight, k_a=k_a, checks_a=k_a, weight_a=3, phi=phi, psi=psi
+    )
 
 
 def _table_one(size: int, k_a: int) -> Shape:
