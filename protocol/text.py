@@ -20,7 +20,7 @@ def printable(name: bytes | str, limit: int = 400) -> str:
 
 
 def decode_text(raw: bytes) -> str:
-    """A text file as any editor saves it, with LF line ends. Raises ValueError if the encoding is unmarked."""
+    """A text file as any editor saves it, with LF line ends. An unknown encoding raises ValueError."""
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), "utf-8-sig")
     try:
         text = raw.decode(encoding)

@@ -71,7 +71,7 @@ class Encoder:
         code = _code(view.nbytes, self._symbol_size, profile)
         # Anything but bytes could change under the parity, so it is copied.
         data = data if isinstance(data, bytes) else view.tobytes()
-        self._fountain = Fountain([(code, data, precode(code, data, symbol_size))], symbol_size)
+        self._fountain = Fountain([(code.sampler, data, precode(code, data, symbol_size))], symbol_size)
         self._symbols_needed = code.size
 
     @property

@@ -64,6 +64,49 @@ cdef int deal_checks(OuterCode outer, uint64_t state, uint32_t *dealt) except -1
 
 
 @cython.final
+cdef class Sampler:
+    """Draws an output symbol's variables. Once a block is precoded, a sender keeps only this of its code."""
+
+    cdef uint32_t k, n, k_a, n_a, size
+    cdef Degree *degrees
+
+    def __cinit__(self, shape):
+        cdef tuple table = tuple(shape.degrees)
+        self.k, self.n, self.k_a, self.n_a = shape.k, shape.n, shape.k_a, shape.n_a
+        if not (1 <= self.k <= self.n <= VARIABLE_LIMIT and self.k_a <= self.n_a <= VARIABLE_LIMIT):
+            raise ValueError("a shape needs 1 <= k <= n and k_a <= n_a, with n and n_a at most 2**21")
+        self.size = self.k + self.k_a
+        if not table or table[len(table) - 1][0] != 1 << 32:
+            raise ValueError("a degree table must end at 2**32")
+        self.degrees = <Degree *>zeroed(len(table), sizeof(Degree))
+        for index, (below, degree, annotated) in enumerate(table):
+            if not 1 <= degree <= min(self.n, DEGREE_LIMIT) or (annotated and not self.n_a):
+                raise ValueError(f"degree {degree} does not fit this shape")
+            self.degrees[index] = Degree(below, degree, annotated)
+
+    def __dealloc__(self):
+        free(self.degrees)
+
+    cdef uint32_t draw_neighbours(self, uint32_t symbol_id, uint32_t *chosen) noexcept nogil:
+        """Writes an output symbol's variables, all different (Floyd's sampling), and returns their count."""
+        cdef uint64_t state = <uint64_t>self.size << 32 | symbol_id
+        cdef uint32_t index, last, pick = draw(&state)
+        cdef const Degree *entry = self.degrees
+        while pick >= entry.below:
+            entry += 1
+        for index in range(entry.degree):
+            last = self.n - entry.degree + index
+            pick = draw_below(&state, last + 1)
+            chosen[index] = last if contains(chosen, index, pick) else pick
+        for index in range(entry.degree):
+            chosen[index] += self.k_a if chosen[index] >= self.k else 0
+        if entry.annotated:
+            pick = draw_below(&state, self.n_a)
+            chosen[entry.degree] = pick + (self.k if pick < self.k_a else self.n)
+        return entry.degree + entry.annotated
+
+
+@cython.final
 cdef class Code:
     """A shape's two outer codes and its degree table. Immutable, so threads may share one.
 
@@ -73,37 +116,25 @@ cdef class Code:
     cdef readonly object shape
     cdef readonly uint32_t size, variables
     cdef uint32_t k, n, k_a, n_a, check_count, widest_row
-    cdef Degree *degrees
+    cdef readonly Sampler sampler
     cdef uint32_t *check_start
     cdef uint32_t *check_members
 
     def __cinit__(self, shape):
         self.shape = shape
+        self.sampler = Sampler(shape)
         self.k, self.n, self.k_a, self.n_a = shape.k, shape.n, shape.k_a, shape.n_a
-        if not (1 <= self.k <= self.n <= VARIABLE_LIMIT and self.k_a <= self.n_a <= VARIABLE_LIMIT):
-            raise ValueError("a shape needs 1 <= k <= n and k_a <= n_a, with n and n_a at most 2**21")
         self.size = self.k + self.k_a
         self.variables = self.n + self.n_a
         self.check_count = self.variables - self.size
-        self.load_degrees(tuple(shape.degrees))
         self.build_checks(
             OuterCode(0, self.k, 0, self.n - self.k, shape.weight),
             OuterCode(self.k, self.k_a, self.n - self.k, self.n_a - self.k_a, shape.weight_a),
         )
 
     def __dealloc__(self):
-        free(self.degrees)
         free(self.check_start)
         free(self.check_members)
-
-    cdef load_degrees(self, tuple table):
-        if not table or table[len(table) - 1][0] != 1 << 32:
-            raise ValueError("a degree table must end at 2**32")
-        self.degrees = <Degree *>zeroed(len(table), sizeof(Degree))
-        for index, (below, degree, annotated) in enumerate(table):
-            if not 1 <= degree <= min(self.n, DEGREE_LIMIT) or (annotated and not self.n_a):
-                raise ValueError(f"degree {degree} does not fit this shape")
-            self.degrees[index] = Degree(below, degree, annotated)
 
     cdef build_checks(self, OuterCode intermediate, OuterCode annotation):
         cdef OuterCode outer
@@ -144,28 +175,10 @@ cdef class Code:
     cdef inline bint is_a_variable(self, uint32_t variable) noexcept nogil:
         return self.k <= variable < self.size or variable >= self.n + self.k_a
 
-    cdef uint32_t draw_neighbours(self, uint32_t symbol_id, uint32_t *chosen) noexcept nogil:
-        """Writes an output symbol's variables, all different (Floyd's sampling), and returns their count."""
-        cdef uint64_t state = <uint64_t>self.size << 32 | symbol_id
-        cdef uint32_t index, last, pick = draw(&state)
-        cdef const Degree *entry = self.degrees
-        while pick >= entry.below:
-            entry += 1
-        for index in range(entry.degree):
-            last = self.n - entry.degree + index
-            pick = draw_below(&state, last + 1)
-            chosen[index] = last if contains(chosen, index, pick) else pick
-        for index in range(entry.degree):
-            chosen[index] += self.k_a if chosen[index] >= self.k else 0
-        if entry.annotated:
-            pick = draw_below(&state, self.n_a)
-            chosen[entry.degree] = pick + (self.k if pick < self.k_a else self.n)
-        return entry.degree + entry.annotated
-
     def neighbours(self, uint32_t symbol_id):
         """The variables whose XOR is this output symbol; its A-variable, if it has one, comes last."""
         cdef uint32_t[DEGREE_LIMIT + 1] chosen
-        cdef uint32_t count = self.draw_neighbours(symbol_id, chosen)
+        cdef uint32_t count = self.sampler.draw_neighbours(symbol_id, chosen)
         return [chosen[index] for index in range(count)]
 
     def checks(self):

@@ -6,7 +6,7 @@ cdef struct Precoded:
     const uint8_t *tail
     uint32_t whole
     size_t symbol_size
-    void *code
+    void *sampler
 
 
 cdef inline const uint8_t *value_of(const Precoded *block, uint32_t variable) noexcept nogil:
@@ -15,24 +15,24 @@ cdef inline const uint8_t *value_of(const Precoded *block, uint32_t variable) no
     return block.tail + (variable - block.whole) * block.symbol_size
 
 
-def tail_size(Code code not None, size_t data_size, size_t symbol_size):
+def tail_size(Sampler sampler not None, size_t data_size, size_t symbol_size):
     """Bytes that `precode` writes: the padded last symbol, if the data ends inside one, and the parity."""
-    if symbol_size == 0 or max(1, (data_size + symbol_size - 1) // symbol_size) != code.size:
-        raise ValueError(f"{data_size} bytes are not {code.size} symbols of {symbol_size} bytes")
-    return (code.variables - data_size // symbol_size) * symbol_size
+    if symbol_size == 0 or max(1, (data_size + symbol_size - 1) // symbol_size) != sampler.size:
+        raise ValueError(f"{data_size} bytes are not {sampler.size} symbols of {symbol_size} bytes")
+    return (sampler.n + sampler.n_a - data_size // symbol_size) * symbol_size
 
 
-cdef Precoded view_block(Code code, const uint8_t[::1] data, const uint8_t[::1] tail, size_t symbol_size):
-    if tail.shape[0] != tail_size(code, data.shape[0], symbol_size):
+cdef Precoded view_block(Sampler sampler, const uint8_t[::1] data, const uint8_t[::1] tail, size_t symbol_size):
+    if tail.shape[0] != tail_size(sampler, data.shape[0], symbol_size):
         raise ValueError("the tail does not fit this block")
-    return Precoded(&data[0], &tail[0], data.shape[0] // symbol_size, symbol_size, <void *>code)
+    return Precoded(&data[0], &tail[0], data.shape[0] // symbol_size, symbol_size, <void *>sampler)
 
 
 def precode(Code code not None, const uint8_t[::1] data not None, size_t symbol_size):
     """Runs both outer codes over `data` and returns the block's tail."""
-    result = np.empty(tail_size(code, data.shape[0], symbol_size), np.uint8)
+    result = np.empty(tail_size(code.sampler, data.shape[0], symbol_size), np.uint8)
     cdef uint8_t[::1] tail = result
-    cdef Precoded block = view_block(code, data, tail, symbol_size)
+    cdef Precoded block = view_block(code.sampler, data, tail, symbol_size)
     cdef size_t rest = data.shape[0] % symbol_size
     cdef const uint8_t **sources = <const uint8_t **>zeroed(code.widest_row, sizeof(void *))
     cdef uint32_t check, index, count
@@ -52,7 +52,7 @@ def precode(Code code not None, const uint8_t[::1] data not None, size_t symbol_
 
 cdef uint32_t find_sources(const Precoded *block, uint32_t symbol_id, const uint8_t **sources) noexcept nogil:
     cdef uint32_t[DEGREE_LIMIT + 1] chosen
-    cdef uint32_t index, count = (<Code>block.code).draw_neighbours(symbol_id, chosen)
+    cdef uint32_t index, count = (<Sampler>block.sampler).draw_neighbours(symbol_id, chosen)
     for index in range(count):
         sources[index] = value_of(block, chosen[index])
         prefetch_symbol(sources[index])
@@ -65,18 +65,18 @@ cdef class Fountain:
 
     cdef Precoded *blocks
     cdef size_t count, symbol_size
-    cdef list held  # keeps the codes and buffers that `blocks` points into
+    cdef list held  # keeps the samplers and buffers that `blocks` points into
 
     def __cinit__(self, blocks, size_t symbol_size):
         cdef const uint8_t[::1] data, tail
-        cdef Code code
+        cdef Sampler sampler
         blocks = list(blocks)
         self.symbol_size = symbol_size
         self.held = []
         self.blocks = <Precoded *>zeroed(len(blocks), sizeof(Precoded))
-        for code, data, tail in blocks:
-            self.blocks[self.count] = view_block(code, data, tail, symbol_size)
-            self.held.append((code, data, tail))
+        for sampler, data, tail in blocks:
+            self.blocks[self.count] = view_block(sampler, data, tail, symbol_size)
+            self.held.append((sampler, data, tail))
             self.count += 1
 
     def __dealloc__(self):

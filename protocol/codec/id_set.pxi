@@ -42,14 +42,14 @@ cdef class IdSet:
             free(old)
         return 0
 
-    def admit(self, const uint32_t[::1] ids not None):
-        """Adds the ids and returns the positions of those that were new."""
+    def admit(self, const uint32_t[::1] ids not None, Py_ssize_t most=1 << 30):
+        """Adds new ids, `most` at most, and returns their positions."""
         positions = np.empty(ids.shape[0], np.intp)
         cdef Py_ssize_t[::1] fresh = positions
         cdef Py_ssize_t index, found = 0
-        self.reserve(self.count + ids.shape[0])
+        self.reserve(self.count + min(ids.shape[0], most))
         for index in range(ids.shape[0]):
-            if self.insert(ids[index]):
+            if found < most and self.insert(ids[index]):
                 fresh[found] = index
                 found += 1
         self.count += found

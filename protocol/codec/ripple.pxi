@@ -102,7 +102,7 @@ cdef class Graph:
         cdef Py_ssize_t taken = 0
         with nogil:
             while taken < ids.shape[0] and not self.complete:
-                self.take(chosen, self.code.draw_neighbours(ids[taken], chosen))
+                self.take(chosen, self.code.sampler.draw_neighbours(ids[taken], chosen))
                 taken += 1
         return taken
 

@@ -1,0 +1,170 @@
+"""What senders and receivers tell their user. `--json` prints each as one object, with `event` first."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+_GAP_CAUSES = {
+    "lost": "more was lost than the sender's --max-loss repairs",
+    "slow_reader": "the reader fell too far behind",
+    "late_join": "it began before this receiver joined",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Event:
+    """Later releases may add kinds and fields."""
+
+    event: ClassVar[str]
+
+
+Emit = Callable[[Event], None]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Notice(Event):
+    """Something that the user should know. `code` is stable; `message` is for people, and safe to print."""
+
+    event = "notice"
+    code: str
+    message: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sending(Event):
+    """The sender has put new content on air."""
+
+    event = "sending"
+    group: str
+    interface: str
+    files: int
+    bytes: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class SendProgress(Event):
+    event = "progress"
+    seconds: float
+    packets_sent: int
+    wire_bytes: int
+    passes: float
+    send_errors: int
+    receivers_done: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class SendDone(SendProgress):
+    """A sender's last event."""
+
+    event = "done"
+    error: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReceiverDone(Event):
+    """A receiver has reported that it holds what it wanted of the current content."""
+
+    event = "receiver_done"
+    name: str
+    address: str
+    receivers_done: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Joined(Event):
+    event = "joined"
+    group: str
+    interface: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Left(Event):
+    event = "left"
+    group: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Listed(Event):
+    """A file, folder or link that is on air."""
+
+    event = "listed"
+    path: str
+    kind: str
+    bytes: int
+    sender: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Finding(Event):
+    """One check of the doctor's. `status` is `ok`, `warn` or `fail`."""
+
+    event = "finding"
+    check: str
+    status: str
+    message: str
+    fix: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Receiving(Event):
+    """What the receiver still has to fetch, each time that a manifest changes it."""
+
+    event = "receiving"
+    files: int
+    bytes: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stored(Event):
+    """A verified file has its final name. `path` is relative to the output folder."""
+
+    event = "stored"
+    path: str
+    bytes: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Gap(Event):
+    """Bytes `start` up to, but not including, `end` of a stream are missing.
+
+    `reason` is `late_join`, `lost` or `slow_reader`.
+    """
+
+    event = "gap"
+    start: int
+    end: int
+    reason: str
+
+    def __str__(self) -> str:
+        return f"bytes {self.start} to {self.end - 1} of the stream are missing: {_GAP_CAUSES[self.reason]}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReceiveProgress(Event):
+    """Counted for this run. The ripples and `loss` are shares from 0 to 1."""
+
+    event = "progress"
+    seconds: float
+    bytes: int
+    files: int
+    files_unchanged: int
+    packets_received: int
+    wire_bytes: int
+    symbols_needed: int
+    symbols_collected: int
+    symbols_used: int
+    symbols_resumed: int
+    intermediate_ripple: float
+    a_variable_ripple: float
+    loss: float
+    blocks_failed: int
+    overruns: int
+    dropped: dict[str, int]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReceiveDone(ReceiveProgress):
+    """A receiver's last event."""
+
+    event = "done"
+    error: str | None = None

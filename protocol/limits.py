@@ -1,0 +1,20 @@
+"""What a peer may claim. Each is checked before memory is set aside; docs/security.md lists them."""
+
+MIN_MTU = 512
+MAX_MTU = 9216
+MAX_SYMBOL_SIZE = 9216
+MAX_WIRE_SYMBOLS = 65_535  # K is a 16-bit field
+MAX_BLOCK_BYTES = 96 << 20
+
+MAX_MANIFEST_BYTES = 64 << 20
+MAX_UNPACKED_MANIFEST_BYTES = 256 << 20
+MAX_ENTRIES = 1_000_000
+MAX_OBJECTS = 30_000  # a sender maps two files for each, and Linux allows 65,530 maps
+MAX_BLOCKS = 262_144
+MAX_PATH_BYTES = 4095
+MAX_NAME_BYTES = 255
+
+MAX_MESSAGE_BYTES = 1024
+MAX_FIELDS = 16  # in one msgpack map or array; none may hold another
+
+MAX_STREAM_SYMBOLS = 1024  # K of a stream's block

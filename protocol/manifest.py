@@ -1,0 +1,156 @@
+"""The manifest: what a sender offers, and where in its objects each file lies.
+
+On the wire it is a zlib stream of flat msgpack values: the counts, an array for each object, and one for
+each entry.
+"""
+
+import zlib
+from collections.abc import Iterator
+from dataclasses import astuple, dataclass
+from functools import cache
+from itertools import islice
+from typing import Annotated, Literal, NamedTuple
+
+import msgpack
+from pydantic import Field, TypeAdapter
+
+from ripplecast.protocol import limits
+from ripplecast.protocol.errors import PeerError
+from ripplecast.protocol.flat import FLAT, MALFORMED, Message, malformed
+from ripplecast.protocol.names import link_fault, path_fault
+from ripplecast.protocol.objects import DIGEST_SIZE, ObjectInfo
+from ripplecast.protocol.text import printable
+
+_Count = Annotated[int, Field(ge=0, lt=1 << 63)]
+_CHUNK = 1 << 20
+
+
+class Entry(NamedTuple):
+    """A file is `size` bytes of object `source` from `offset`; an empty file needs no object.
+
+    `detail` is a link's target, or the hash of a file in a pack. A file that is a whole object has none:
+    the object's block hashes stand for it.
+    """
+
+    path: bytes
+    kind: Literal["file", "folder", "link"]
+    mode: _Count
+    mtime_ns: Annotated[int, Field(gt=-(1 << 63), lt=1 << 63)]
+    size: _Count = 0
+    source: _Count = 0
+    offset: _Count = 0
+    detail: bytes = b""
+
+
+class _Counts(Message):
+    objects: Annotated[int, Field(ge=0, le=limits.MAX_OBJECTS)]
+    entries: Annotated[int, Field(ge=0, le=limits.MAX_ENTRIES)]
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """Every folder stands before what it holds."""
+
+    objects: list[ObjectInfo]
+    entries: list[Entry]
+
+    def totals(self) -> tuple[int, int]:
+        """How many files, and how many bytes."""
+        return sum(entry.kind == "file" for entry in self.entries), sum(entry.size for entry in self.entries)
+
+    def pack(self) -> bytes:
+        """Raises ValueError if a receiver would refuse it for its size."""
+        _check_count("files, folders and links", len(self.entries), limits.MAX_ENTRIES)
+        _check_count("large files and packs", len(self.objects), limits.MAX_OBJECTS)
+        _check_count("blocks", sum(info.blocks for info in self.objects), limits.MAX_BLOCKS)
+        packer = msgpack.Packer(autoreset=False)
+        packer.pack({"objects": len(self.objects), "entries": len(self.entries)})
+        for record in (*map(astuple, self.objects), *self.entries):
+            packer.pack(record)
+        raw = packer.bytes()
+        _check_count("bytes of names and hashes", len(raw), limits.MAX_UNPACKED_MANIFEST_BYTES)
+        return zlib.compress(raw, 3)
+
+
+def _check_count(what: str, count: int, limit: int) -> None:
+    if count > limit:
+        raise ValueError(f"{count:,} {what} are past the limit of {limit:,}")
+
+
+@cache
+def _validators() -> tuple[TypeAdapter[tuple[int, int, int, bytes]], TypeAdapter[Entry]]:
+    return TypeAdapter(tuple[int, int, int, bytes]), TypeAdapter(Entry)
+
+
+def _values(packed: bytes) -> Iterator[object]:
+    inflater = zlib.decompressobj()
+    unpacker = msgpack.Unpacker(max_buffer_size=limits.MAX_BLOCKS * DIGEST_SIZE + 2 * _CHUNK, **FLAT)
+    unpacked = 0
+    while not inflater.eof:
+        chunk = inflater.decompress(packed, _CHUNK)
+        packed = inflater.unconsumed_tail
+        unpacked += len(chunk)
+        if unpacked > limits.MAX_UNPACKED_MANIFEST_BYTES:
+            raise PeerError(f"it unpacks to over {limits.MAX_UNPACKED_MANIFEST_BYTES:,} bytes")
+        if not chunk:
+            return
+        unpacker.feed(chunk)
+        yield from unpacker
+
+
+def _fields(value: object, known: int) -> tuple[object, ...]:
+    """A later release may add fields at the end."""
+    if not isinstance(value, tuple) or len(value) < known:
+        raise PeerError("a record is not an array of the right length")
+    return value[:known]
+
+
+def _entry_fault(entry: Entry, objects: list[ObjectInfo], kinds: dict[bytes, str]) -> str | None:
+    if fault := path_fault(entry.path):
+        return fault
+    if entry.path in kinds:
+        return "the name is listed twice"
+    parent = entry.path.rpartition(b"/")[0]
+    if parent and kinds.get(parent) != "folder":
+        return "what holds it is not listed as a folder"
+    if entry.kind != "file" and entry.size:
+        return "only a file has a size"
+    if entry.kind == "link":
+        return link_fault(entry.path, entry.detail)
+    if not entry.size:
+        return "it has a hash but no content" if entry.detail else None
+    if entry.source >= len(objects) or entry.offset + entry.size > objects[entry.source].size:
+        return "its bytes lie outside its object"
+    if len(entry.detail) != DIGEST_SIZE and (entry.detail or entry.size != objects[entry.source].size):
+        return "it has no hash"
+    return None
+
+
+def _read(values: Iterator[object]) -> Manifest:
+    object_validator, entry_validator = _validators()
+    counts = _Counts.model_validate(next(values, None))
+    manifest, blocks = Manifest([], []), 0
+    for value in islice(values, counts.objects):
+        info = ObjectInfo(*object_validator.validate_python(_fields(value, 4), strict=True))
+        info.check()
+        if (blocks := blocks + info.blocks) > limits.MAX_BLOCKS:
+            raise PeerError(f"it has over {limits.MAX_BLOCKS:,} blocks")
+        manifest.objects.append(info)
+    kinds: dict[bytes, str] = {}
+    for value in islice(values, counts.entries):
+        entry = entry_validator.validate_python(_fields(value, len(Entry._fields)), strict=True)
+        if fault := _entry_fault(entry, manifest.objects, kinds):
+            raise PeerError(f"'{printable(entry.path)}': {fault}")
+        kinds[entry.path] = entry.kind
+        manifest.entries.append(entry)
+    if (len(manifest.objects), len(manifest.entries)) != (counts.objects, counts.entries):
+        raise PeerError("it is cut short")
+    return manifest
+
+
+def unpack_manifest(packed: bytes) -> Manifest:
+    """Raises PeerError, naming the path where there is one, unless every record is safe."""
+    try:
+        return _read(_values(packed))
+    except (*MALFORMED, zlib.error) as error:
+        raise malformed(error) from None
