@@ -1,0 +1,190 @@
+/* The system calls that differ between systems, behind one small interface. */
+#include <errno.h>
+#include <netinet/in.h>
+#include <stdint.h>
+#include <string.h>
+#include <sys/socket.h>
+#include <sys/uio.h>
+
+#ifdef __linux__
+#include <netinet/udp.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+#ifndef UDP_SEGMENT
+#define UDP_SEGMENT 103
+#define UDP_GRO 104
+#endif
+#else
+struct mmsghdr {
+    struct msghdr msg_hdr;
+    unsigned int msg_len;
+};
+#endif
+
+enum { IO_PLAIN, IO_BATCHED, IO_OFFLOAD };
+
+#define SEND_BURST 64
+#define RECEIVE_BURST 32
+/* Room for a coalesced run. Not a power of two, or all buffers would compete for the same cache sets. */
+#define RECEIVE_STRIDE (65536 + 1536)
+
+typedef union {
+    struct sockaddr any;
+    struct sockaddr_in v4;
+    struct sockaddr_in6 v6;
+} Address;
+
+static inline socklen_t address_size(const Address *address) {
+    return address->any.sa_family == AF_INET ? sizeof address->v4 : sizeof address->v6;
+}
+
+static void make_address(Address *address, const uint8_t *host, size_t size, uint16_t port, uint32_t zone) {
+    memset(address, 0, sizeof *address);
+    if (size == 4) {
+        address->v4.sin_family = AF_INET, address->v4.sin_port = htons(port);
+        memcpy(&address->v4.sin_addr, host, 4);
+    } else {
+        address->v6.sin6_family = AF_INET6, address->v6.sin6_port = htons(port);
+        address->v6.sin6_scope_id = zone;
+        memcpy(&address->v6.sin6_addr, host, 16);
+    }
+#ifdef SIN6_LEN
+    address->any.sa_len = address_size(address);
+#endif
+}
+
+static inline void split_address(const Address *address, uint8_t *host, uint16_t *port, uint32_t *zone) {
+    if (address->any.sa_family == AF_INET) {
+        memset(host, 0, 16);
+        memcpy(host, &address->v4.sin_addr, 4);
+        *port = ntohs(address->v4.sin_port), *zone = 0;
+    } else {
+        memcpy(host, &address->v6.sin6_addr, 16);
+        *port = ntohs(address->v6.sin6_port), *zone = address->v6.sin6_scope_id;
+    }
+}
+
+/* Joins or leaves a group, for one source if `source` is not NULL. Returns 0 or -errno. */
+static int change_membership(int fd, int join, uint32_t interface, const Address *group, const Address *source) {
+    int level = group->any.sa_family == AF_INET ? IPPROTO_IP : IPPROTO_IPV6, result;
+    if (source) {
+        struct group_source_req request = {.gsr_interface = interface};
+        memcpy(&request.gsr_group, group, sizeof *group);
+        memcpy(&request.gsr_source, source, sizeof *source);
+        int option = join ? MCAST_JOIN_SOURCE_GROUP : MCAST_LEAVE_SOURCE_GROUP;
+        result = setsockopt(fd, level, option, &request, sizeof request);
+    } else {
+        struct group_req request = {.gr_interface = interface};
+        memcpy(&request.gr_group, group, sizeof *group);
+        result = setsockopt(fd, level, join ? MCAST_JOIN_GROUP : MCAST_LEAVE_GROUP, &request, sizeof request);
+    }
+    return result < 0 ? -errno : 0;
+}
+
+/* Sends up to `count` datagrams of `size` bytes in one call. Returns how many, or -errno. */
+static int send_burst(int fd, int io, const Address *to, const uint8_t *data, size_t size, size_t count) {
+#ifdef __linux__
+    struct iovec parts[SEND_BURST];
+    struct mmsghdr messages[SEND_BURST];
+    struct msghdr message = {.msg_name = (void *)to, .msg_namelen = address_size(to), .msg_iovlen = 1};
+    if (count > SEND_BURST) count = SEND_BURST;
+    if (io == IO_OFFLOAD && count > 1 && 2 * size <= 65000) {
+        union {
+            char bytes[CMSG_SPACE(sizeof(uint16_t))];
+            struct cmsghdr header;
+        } control = {{0}};
+        uint16_t segment = size;
+        if (count * size > 65000) count = 65000 / size;
+        parts[0] = (struct iovec){(void *)data, count * size};
+        control.header.cmsg_level = SOL_UDP, control.header.cmsg_type = UDP_SEGMENT;
+        control.header.cmsg_len = CMSG_LEN(sizeof segment);
+        memcpy(CMSG_DATA(&control.header), &segment, sizeof segment);
+        message.msg_iov = parts, message.msg_control = &control, message.msg_controllen = sizeof control;
+        return sendmsg(fd, &message, 0) < 0 ? -errno : (int)count;
+    }
+    if (io != IO_PLAIN) {
+        for (size_t index = 0; index < count; index++) {
+            parts[index] = (struct iovec){(void *)(data + index * size), size};
+            message.msg_iov = &parts[index];
+            messages[index].msg_hdr = message;
+        }
+        int sent = sendmmsg(fd, messages, count, 0);
+        return sent < 0 ? -errno : sent;
+    }
+#endif
+    return sendto(fd, data, size, 0, &to->any, address_size(to)) < 0 ? -errno : 1;
+}
+
+typedef struct {
+    uint8_t *data;
+    uint32_t size;    /* of the whole run */
+    uint32_t segment; /* of each datagram in it; the last may be shorter */
+    Address source;
+} Run;
+
+typedef struct {
+    Run runs[RECEIVE_BURST];
+    uint32_t overruns; /* the kernel's count of what this socket had no room for */
+    struct mmsghdr messages[RECEIVE_BURST];
+    struct iovec parts[RECEIVE_BURST];
+    uint64_t control[RECEIVE_BURST][8];
+    uint8_t data[RECEIVE_BURST * RECEIVE_STRIDE];
+} Burst;
+
+static inline void read_control(Burst *burst, struct msghdr *message, Run *run) {
+#ifdef __linux__
+    for (struct cmsghdr *item = CMSG_FIRSTHDR(message); item; item = CMSG_NXTHDR(message, item)) {
+        if (item->cmsg_level == SOL_UDP && item->cmsg_type == UDP_GRO)
+            memcpy(&run->segment, CMSG_DATA(item), sizeof run->segment);
+        if (item->cmsg_level == SOL_SOCKET && item->cmsg_type == SO_RXQ_OVFL)
+            memcpy(&burst->overruns, CMSG_DATA(item), sizeof burst->overruns);
+    }
+#endif
+}
+
+static inline int receive_messages(int fd, int io, struct mmsghdr *messages) {
+#ifdef __linux__
+    if (io != IO_PLAIN) return recvmmsg(fd, messages, RECEIVE_BURST, MSG_DONTWAIT, NULL);
+#endif
+    int count = 0;
+    for (ssize_t size; count < RECEIVE_BURST; messages[count++].msg_len = size)
+        if ((size = recvmsg(fd, &messages[count].msg_hdr, MSG_DONTWAIT)) < 0) break;
+    return count ? count : -1;
+}
+
+/* Reads what is waiting. Returns how many runs it filled, or -errno. */
+static int receive_burst(int fd, int io, Burst *burst) {
+    for (int index = 0; index < RECEIVE_BURST; index++) {
+        burst->runs[index].data = burst->data + index * RECEIVE_STRIDE;
+        burst->parts[index] = (struct iovec){burst->runs[index].data, 65536};
+        burst->messages[index].msg_hdr = (struct msghdr){
+            .msg_name = &burst->runs[index].source, .msg_namelen = sizeof(Address),
+            .msg_iov = &burst->parts[index], .msg_iovlen = 1,
+            .msg_control = burst->control[index], .msg_controllen = sizeof burst->control[index]};
+    }
+    int count = receive_messages(fd, io, burst->messages);
+    if (count < 0) return -errno;
+    for (int index = 0; index < count; index++) {
+        burst->runs[index].size = burst->runs[index].segment = burst->messages[index].msg_len;
+        read_control(burst, &burst->messages[index].msg_hdr, &burst->runs[index]);
+    }
+    return count;
+}
+
+/* Asks for short time slices, which needs no privilege. From Linux 6.12 on, such a thread runs as soon as it
+   wakes; otherwise it waits out another's slice, which is longer than a stock socket buffer lasts. */
+static void wake_promptly(void) {
+#if defined(__linux__) && defined(SYS_sched_setattr)
+    struct {
+        uint32_t size, policy;
+        uint64_t flags;
+        int32_t nice;
+        uint32_t priority;
+        uint64_t runtime, deadline, period;
+    } attributes = {0};
+    if (syscall(SYS_sched_getattr, 0, &attributes, sizeof attributes, 0) == 0 && attributes.policy == 0) {
+        attributes.runtime = 300000;
+        syscall(SYS_sched_setattr, 0, &attributes, 0);
+    }
+#endif
+}
