@@ -1,0 +1,149 @@
+"""What the sender offers. Each refresh makes an edition, and reads only what has changed."""
+
+import stat
+import threading
+import time
+from concurrent.futures import CancelledError
+from dataclasses import dataclass
+
+from ripplecast.protocol import limits
+from ripplecast.protocol.codec.profiles import DEFAULT, Profile
+from ripplecast.protocol.errors import LocalError, UsageError
+from ripplecast.protocol.events import Emit, Notice
+from ripplecast.protocol.manifest import Entry, Manifest
+from ripplecast.protocol.text import printable
+from ripplecast.server import reading
+from ripplecast.server.reading import LARGE_FILE, ChangedError, Copy
+from ripplecast.server.scan import Found, scan
+from ripplecast.server.source import Precoder, Source
+
+QUIET_SECONDS = 1.0
+
+
+@dataclass(frozen=True)
+class Edition:
+    manifest: Source
+    sources: list[Source]
+    files: int
+    size: int
+
+
+class Catalogue:
+    def __init__(
+        self, roots: dict[bytes, bytes], profile: Profile, symbol_size: int, stop: threading.Event, emit: Emit
+    ) -> None:
+        self.roots = roots
+        self.unsettled: list[Found] = []  # files that the last refresh found changing
+        self.missing_roots: list[str] = []
+        self._profile, self._symbol_size, self._stop, self._emit = profile, symbol_size, stop, emit
+        self._precoder = Precoder(symbol_size, stop)
+        self._copies: dict[bytes, Copy] = {}
+        self._mapped: list[Copy] = []
+        self._skipped: set[tuple[bytes, str]] = set()
+        self._named: set[tuple[bytes, str]] = set()
+
+    def spoiled(self) -> set[Source]:
+        """The sources whose file has changed under them. Their symbols would be wrong."""
+        return {
+            copy.source
+            for copy in self._mapped
+            if copy.source and (copy.source.faulted or not copy.found.is_current())
+        }
+
+    def refresh(self, wait_for_quiet: bool) -> Edition:
+        """A file that is still changing keeps its earlier version, or is left out if it has none."""
+        self._named, self._skipped, self.unsettled = self._skipped, set(), []
+        found = list(scan(self.roots, self._skip))
+        files = [each for each in found if stat.S_ISREG(each.version.mode)]
+        self._copies = self._read([each for file in files if (each := self._choose(file, wait_for_quiet))])
+        self._mapped = [copy for copy in self._copies.values() if copy.is_mapped]
+        origins = set(self.roots.values())
+        self.missing_roots = [f"{printable(path)}: {why}" for path, why in self._skipped if path in origins]
+        return self._edition(found)
+
+    def _skip(self, origin: bytes, reason: str) -> None:
+        self._skipped.add((origin, reason))
+        if (origin, reason) not in self._named:
+            self._emit(Notice(code="skipped", message=f"not sending {printable(origin)}: {reason}"))
+
+    def _choose(self, found: Found, wait_for_quiet: bool) -> Found | Copy | None:
+        """The copy to keep, or the file to read."""
+        copy = self._copies.get(found.path)
+        if copy and copy.found == found and not (copy.source and copy.source.faulted):
+            return copy
+        if wait_for_quiet and abs(time.time() - found.version.ctime_ns / 1e9) < QUIET_SECONDS:
+            self.unsettled.append(found)
+            return copy
+        return found
+
+    def _fall_back(self, found: Found, error: Exception) -> Copy | None:
+        if isinstance(error, OSError):
+            self._skip(found.origin, str(error.strerror))
+            return None
+        self.unsettled.append(found)
+        return self._copies.get(found.path)
+
+    def _read(self, files: list[Found | Copy]) -> dict[bytes, Copy]:
+        copies: list[Copy | None] = []
+        small: dict[Found, Found | Copy] = {}
+        for file in files:
+            found = file.found if isinstance(file, Copy) else file
+            if 0 < found.version.size < LARGE_FILE:
+                small[found] = file
+            elif isinstance(file, Copy):
+                copies.append(file)
+            else:
+                copies.append(self._read_large(file) if file.version.size else Copy(file))
+        for pack in reading.group_into_packs(small):
+            if self._stop.is_set():
+                raise CancelledError
+            members = [small[found] for found in pack]
+            kept = [member for member in members if isinstance(member, Copy)]
+            if len(kept) < len(members) or not reading.is_whole_pack(kept):
+                kept = reading.read_pack(members, self._precoder, self._profile, self._fall_back)
+            copies += kept
+        return {copy.found.path: copy for copy in copies if copy}
+
+    def _read_large(self, found: Found) -> Copy | None:
+        try:
+            return reading.read_large(found, self._precoder, self._profile)
+        except (OSError, ChangedError) as error:
+            return self._fall_back(found, error)
+
+    def _edition(self, listing: list[Found]) -> Edition:
+        manifest = Manifest([], [])
+        numbers: dict[int, int] = {}  # files with equal content share one object
+        sources: dict[Source, None] = {}
+        for found in listing:
+            if not stat.S_ISREG(found.version.mode):
+                mode, mtime = found.version.mode & 0o777, found.version.mtime_ns
+                entry = Entry(
+                    found.path, "link" if found.target else "folder", mode, mtime, detail=found.target
+                )
+                manifest.entries.append(entry)
+            elif copy := self._copies.get(found.path):
+                version, number = copy.found.version, 0
+                if copy.source:
+                    sources[copy.source] = None
+                    number = numbers.setdefault(copy.source.info.id, len(numbers))
+                    if number == len(manifest.objects):
+                        manifest.objects.append(copy.source.info)
+                place = (version.size, number, copy.offset, copy.digest)
+                manifest.entries.append(
+                    Entry(found.path, "file", version.mode & 0o777, version.mtime_ns, *place)
+                )
+        return Edition(self._prepare_manifest(manifest), list(sources), *manifest.totals())
+
+    def _prepare_manifest(self, manifest: Manifest) -> Source:
+        try:
+            packed = manifest.pack()
+        except ValueError as error:
+            raise UsageError(f"{error}; send fewer, or send a tar file") from None
+        most = min(limits.MAX_MANIFEST_BYTES, limits.MAX_WIRE_SYMBOLS * self._symbol_size)
+        if len(packed) > most:
+            raise LocalError(f"the manifest of {len(packed):,} bytes is past {most:,}; send fewer files")
+        return self._precoder.prepare(memoryview(packed), DEFAULT, blocks=1)
+
+    def close(self) -> None:
+        self._precoder.close()
+        self._copies, self._mapped = {}, []

@@ -1,0 +1,26 @@
+"""What a sender is told, checked and with its keys loaded."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from ripplecast.protocol.codec.profiles import Profile
+from ripplecast.transport.link import Link
+
+if TYPE_CHECKING:
+    from ripplecast.protocol.sealing import SharedKey, SigningKey
+
+
+@dataclass(frozen=True)
+class SendOptions:
+    link: Link
+    rate: float | None
+    ttl: int
+    mtu: int | None
+    key: "SharedKey | None"
+    signer: "SigningKey | None"
+    profile: Profile
+    passes: float | None
+    until_receivers: int | None
+    watch: bool
+    max_loss: float
+    max_delay: float
