@@ -1,0 +1,24 @@
+"""What a receiver is told, checked and with its keys loaded."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from ripplecast.transport.address import IPAddress
+from ripplecast.transport.link import Link
+
+if TYPE_CHECKING:
+    from ripplecast.protocol.sealing import SharedKey, TrustedKeys
+
+
+@dataclass(frozen=True)
+class ReceiveOptions:
+    link: Link
+    source: IPAddress | None
+    key: "SharedKey | None"
+    trusted: "TrustedKeys | None"
+    timeout: float | None
+    patterns: tuple[str, ...]
+    follow: bool
+    overwrite: bool
+    report: bool
+    skip_gaps: bool

@@ -1,0 +1,126 @@
+"""The output folder. Every path is walked from its descriptor and no link is followed, so nothing that a
+sender says, or has stored earlier, can lead a write outside it."""
+
+import errno
+import os
+import secrets
+import shutil
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from ripplecast.protocol.manifest import Entry
+
+_FOLDER = os.O_RDONLY | os.O_DIRECTORY
+
+
+class Tree:
+    """One thread at a time may use it."""
+
+    def __init__(self, out: Path, allowed_mode: int) -> None:
+        self.root = os.open(out, _FOLDER)
+        self._allowed_mode = allowed_mode
+        self._last: tuple[bytes, int] | None = None  # neighbours in a manifest share their folder
+
+    def _locate(self, path: bytes) -> tuple[int, bytes]:
+        parent, _, name = path.rpartition(b"/")
+        if not parent:
+            return self.root, name
+        if self._last is None or self._last[0] != parent:
+            self.release()
+            fd = os.dup(self.root)
+            for part in parent.split(b"/"):
+                try:
+                    inner = os.open(part, _FOLDER | os.O_NOFOLLOW, dir_fd=fd)
+                finally:
+                    os.close(fd)
+                fd = inner
+            self._last = (parent, fd)
+        return self._last[1], name
+
+    def release(self) -> None:
+        """Forgets the open folder, which may be moved before the next use."""
+        if self._last:
+            os.close(self._last[1])
+            self._last = None
+
+    def status(self, path: bytes) -> os.stat_result | None:
+        try:
+            folder, name = self._locate(path)
+            return os.stat(name, dir_fd=folder, follow_symlinks=False)
+        except OSError as error:
+            if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
+                return None
+            raise
+
+    @contextmanager
+    def reading(self, path: bytes) -> Iterator[int]:
+        folder, name = self._locate(path)
+        fd = os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=folder)
+        try:
+            yield fd
+        finally:
+            os.close(fd)
+
+    def link_target(self, path: bytes) -> bytes:
+        folder, name = self._locate(path)
+        return os.readlink(name, dir_fd=folder)
+
+    def mode_for(self, entry: Entry) -> int:
+        """Never setuid, setgid or sticky. A folder stays open to its owner, or it could not be filled."""
+        return entry.mode & self._allowed_mode | (0o700 if entry.kind == "folder" else 0)
+
+    def stamp(self, fd: int, entry: Entry, with_mode: bool = True) -> None:
+        with suppress(PermissionError):  # not ours, or a file system with no modes
+            if with_mode:
+                kept = os.fstat(fd).st_mode & stat.S_ISGID if entry.kind == "folder" else 0
+                os.fchmod(fd, self.mode_for(entry) | kept)
+        with suppress(PermissionError):
+            os.utime(fd, ns=(entry.mtime_ns, entry.mtime_ns))
+
+    def make_folder(self, entry: Entry, replace: bool) -> None:
+        folder, name = self._locate(entry.path)
+        if replace:
+            os.unlink(name, dir_fd=folder)
+        os.mkdir(name, self.mode_for(entry), dir_fd=folder)
+
+    def make_link(self, entry: Entry) -> None:
+        folder, name = self._locate(entry.path)
+        with self._beside(folder, name) as draft:
+            os.symlink(entry.detail, draft, dir_fd=folder)
+            with suppress(PermissionError):
+                os.utime(draft, ns=(entry.mtime_ns, entry.mtime_ns), dir_fd=folder, follow_symlinks=False)
+
+    @contextmanager
+    def _beside(self, folder: int, name: bytes) -> Iterator[bytes]:
+        """A spare name in the folder, which becomes `name` if all goes well."""
+        draft = b".ripplecast-" + secrets.token_hex(8).encode()
+        try:
+            yield draft
+            os.rename(draft, name, src_dir_fd=folder, dst_dir_fd=folder)
+        except BaseException:
+            with suppress(OSError):
+                os.unlink(draft, dir_fd=folder)
+            raise
+
+    def move_in(self, finished: str, entry: Entry) -> None:
+        """Gives a finished file its final name, atomically."""
+        folder, name = self._locate(entry.path)
+        try:
+            os.rename(finished, name, dst_dir_fd=folder)
+        except OSError as error:
+            if error.errno != errno.EXDEV:
+                raise
+            with self._beside(folder, name) as draft:  # another file system is mounted there
+                fd = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600, dir_fd=folder)
+                with open(fd, "wb") as copy, open(finished, "rb") as original:
+                    shutil.copyfileobj(original, copy)
+                    copy.flush()
+                    self.stamp(fd, entry)
+                    os.fsync(fd)
+            os.unlink(finished)
+
+    def close(self) -> None:
+        self.release()
+        os.close(self.root)
