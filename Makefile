@@ -1,0 +1,60 @@
+# Every target installs what it needs into .venv. Needs Python 3.11 or later and a C compiler.
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := PIP_CONSTRAINT=$(CURDIR)/constraints.txt $(BIN)/python -m pip --quiet --disable-pip-version-check
+PRIVATE := scripts/private-network
+PACKAGES := app protocol transport server client
+SOURCES := pyproject.toml constraints.txt $(shell find $(PACKAGES) -type f \
+	\( -name '*.py' -o -name '*.pyi' -o -name '*.pyx' -o -name '*.pxi' -o -name '*.h' \))
+
+.PHONY: demo test lint test-package test-network test-docker fuzz codes bench clean
+
+demo: .venv/installed  ## A sender and three lossy receivers; FILE=path sends your own file
+	@$(PRIVATE) $(BIN)/ripplecast demo $(if $(FILE),"$(FILE)")
+
+test: .venv/extra-test .venv/extra-lab
+	$(PRIVATE) $(BIN)/pytest $(ARGS)
+
+lint: .venv/extra-lint .venv/extra-lab
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --strict -p ripplecast
+	$(BIN)/lint-imports
+
+test-package: .venv/extra-lint  ## Installs from a wheel, an sdist and a git URL, and runs each
+	scripts/check-package $(BIN)/python
+
+test-network: .venv/extra-test  ## Scenarios in network namespaces, with loss made by the kernel
+	$(BIN)/pytest tests/network --hosts namespaces $(ARGS)
+
+test-docker: .venv/extra-test  ## The same scenarios in containers
+	$(BIN)/pytest tests/network --hosts docker $(ARGS)
+
+fuzz: .venv/installed  ## SECONDS=600 of atheris, under AddressSanitizer and UBSan
+	tests/fuzz/run $(SECONDS)
+
+codes: .venv/extra-lab .venv/extra-bench  ## Remakes the tables and plots of docs/codes.md
+	$(BIN)/python -m benchmarks.codes $(ARGS)
+
+bench: .venv/extra-bench  ## Runs the peers beside us; needs root for its namespaces
+	scripts/need uftp:uftp udp-sender:udpcast nft:nftables ip:iproute2 ethtool:ethtool
+	$(BIN)/python -m benchmarks $(ARGS)
+
+clean:
+	rm -rf .venv .venv-fuzz build dist *.egg-info
+	find $(PACKAGES) \( -name '_*.c' -o -name '*.so' \) -delete
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=...")'
+	$(PYTHON) -m venv .venv || { rm -rf .venv; exit 1; }
+
+.venv/installed: $(SOURCES) | $(BIN)/python
+	@echo "Installing into .venv (the first time takes a minute or two)"
+	@$(PIP) install --editable . --config-settings editable_mode=strict
+	@touch $@
+
+.venv/extra-%: pyproject.toml constraints.txt .venv/installed
+	@$(BIN)/python -c 'import tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
+		print(*project["optional-dependencies"]["$*"], sep="\n")' > $@.txt
+	@$(PIP) install --requirement $@.txt
+	@touch $@

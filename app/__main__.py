@@ -1,0 +1,4 @@
+from ripplecast.cli.main import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,36 @@
+"""The flags that several commands share. None means not given, so that variables and the file can apply."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+
+def flag(name: str, text: str, value: str | None = None) -> Any:
+    return typer.Option(name, help=text, metavar=value, show_default=False)
+
+
+Group = Annotated[
+    str | None, flag("--group", "Multicast group, or one host. [239.255.77.77:7777]", "ADDR:PORT")
+]
+Interface = Annotated[
+    str | None, flag("--interface", "Interface to use. [by the routing table]", "NAME|ADDR")
+]
+KeyFile = Annotated[Path | None, flag("--key-file", "Shared key that seals every packet.", "FILE")]
+Io = Annotated[str | None, flag("--io", "Socket calls: offload, batched or plain. [offload]", "MODE")]
+Json = Annotated[bool | None, flag("--json", "Print one JSON event a line.")]
+Metrics = Annotated[str | None, flag("--metrics", "Serve Prometheus metrics.", "HOST:PORT")]
+Config = Annotated[Path | None, flag("--config", "TOML file of settings.", "FILE")]
+Timeout = Annotated[str | None, flag("--timeout", "Give up after this long without progress.", "SECONDS")]
+Source = Annotated[str | None, flag("--source", "Hear only this sender.", "ADDR")]
+Trust = Annotated[
+    list[Path] | None, flag("--trust", "Take only what this public key signed; may repeat.", "FILE")
+]
+Patterns = Annotated[
+    list[str] | None,
+    typer.Argument(metavar="[PATTERN]...", help="Paths or shell patterns. [everything]", show_default=False),
+]
+
+
+def given(arguments: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in arguments.items() if value is not None and value != []}

@@ -1,0 +1,76 @@
+"""The entry point: every failure becomes one line and an exit code."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from ripplecast.cli import commands, lab
+from ripplecast.cli.flags import flag
+from ripplecast.protocol.errors import IncompleteError, RipplecastError, UsageError, VerificationError
+from ripplecast.protocol.text import printable
+
+_EXIT_CODES = {UsageError: 2, IncompleteError: 3, VerificationError: 4}
+_CLOSED_PIPE = 141  # what a shell shows for SIGPIPE
+
+app = typer.Typer(
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+app.command()(commands.send)
+app.command()(commands.receive)
+app.command("list")(commands.list_)
+app.command()(commands.doctor)
+app.command()(commands.keygen)
+app.command()(commands.demo)
+app.command()(lab.simulate)
+app.command()(lab.design)
+
+
+@app.callback(invoke_without_command=True)
+def _top(
+    context: typer.Context, version: Annotated[bool, flag("--version", "Show the version.")] = False
+) -> None:
+    """Multicast files, folders and live streams over UDP, with no need for a way back."""
+    if version:
+        from importlib import metadata
+
+        print("ripplecast", metadata.version("ripplecast"))
+        raise typer.Exit
+    if context.invoked_subcommand is None:
+        print(context.get_help(), file=sys.stderr)
+        raise typer.Exit(2)
+
+
+def _run() -> tuple[int, str | None]:
+    command = typer.main.get_command(app)
+    try:
+        with command.make_context("ripplecast", sys.argv[1:]) as context:
+            command.invoke(context)
+        sys.stdout.flush()
+    except typer.Exit as ended:
+        return ended.exit_code, None
+    except typer.TyperException as error:
+        return 2, f"{printable(error.format_message()).rstrip('.')}; see --help"
+    except RipplecastError as error:
+        return _EXIT_CODES.get(type(error), 1), str(error)
+    except KeyboardInterrupt:
+        return 3, "interrupted"
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or Python complains as it exits
+        return _CLOSED_PIPE, None
+    except MemoryError:
+        return 1, "out of memory"
+    return 0, None
+
+
+def main() -> None:
+    # No linear algebra is done here, and its thread pool slows the start.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    code, message = _run()
+    if message:
+        print(f"ripplecast: {message}", file=sys.stderr)
+    sys.exit(code)

@@ -1,0 +1,57 @@
+"""Reads the small text files that users keep: the TOML configuration and keys."""
+
+import difflib
+import tomllib
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from ripplecast.protocol.errors import UsageError
+from ripplecast.protocol.text import decode_text, printable
+
+_MOST_BYTES = 1 << 20
+_PATH_KEYS = ("paths", "out", "key_file", "sign_key", "trust")
+
+
+def read_text(path: Path, what: str) -> str:
+    try:
+        with open(path, "rb") as file:
+            raw = file.read(_MOST_BYTES + 1)
+        if len(raw) > _MOST_BYTES:
+            raise ValueError("it is over 1 MiB")
+        return decode_text(raw)
+    except OSError as error:
+        raise UsageError(f"cannot read {what} {printable(str(path))}: {error.strerror}") from None
+    except ValueError as error:
+        raise UsageError(f"cannot read {what} {printable(str(path))}: {error}") from None
+
+
+def unknown_key(key: str, known: Collection[str]) -> str:
+    close = difflib.get_close_matches(key.lower(), known, 1)
+    return f"unknown key '{printable(key)}'" + (f"; did you mean '{close[0]}'?" if close else "")
+
+
+def _beside(config: Path, value: object) -> object:
+    if isinstance(value, list):
+        return [_beside(config, item) for item in value]
+    return config.parent / Path(value).expanduser() if isinstance(value, str) and value != "-" else value
+
+
+def read_config(path: Path, known: Collection[str]) -> dict[str, Any]:
+    """Keys are the flags' names, with - or _. A relative path starts at the file's own folder."""
+    shown = printable(str(path))
+    try:
+        table = tomllib.loads(read_text(path, "the configuration"))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise UsageError(f"{shown} is not valid TOML: {printable(str(error))}") from None
+    values: dict[str, Any] = {}
+    for key, value in table.items():
+        name = key.replace("-", "_")
+        if isinstance(value, dict):
+            raise UsageError(f"{shown}: unknown section [{printable(key)}]; all keys stand at the top level")
+        if name not in known:
+            raise UsageError(f"{shown}: {unknown_key(key, known)}")
+        if name in values:
+            raise UsageError(f"{shown}: '{name}' is set twice")
+        values[name] = _beside(path, value) if name in _PATH_KEYS else value
+    return values

@@ -1,0 +1,66 @@
+"""The library's sender and receiver of files and folders."""
+
+from typing import TYPE_CHECKING
+
+from ripplecast.options import receive_options, send_options
+from ripplecast.protocol.errors import UsageError
+from ripplecast.protocol.events import ReceiveDone, ReceiveProgress, SendDone, SendProgress
+from ripplecast.service import Service, run_threads
+
+if TYPE_CHECKING:
+    from ripplecast.client.fetch import Fetcher
+
+
+class Sender(Service[SendDone]):
+    """Multicasts `settings.paths` until `passes` or `until_receivers` is reached, or the block is left."""
+
+    _done_type = SendDone
+
+    def _open(self) -> None:
+        from ripplecast.server.daemon import FileSender
+
+        self._sender = FileSender(self._settings.paths, send_options(self._settings), self._emit)
+
+    async def _run(self) -> None:
+        try:
+            await self._sender.run()
+        finally:
+            await run_threads(lambda: None, self._sender.close)
+
+    def _progress(self) -> SendProgress:
+        return self._sender.progress()
+
+
+class Receiver(Service[ReceiveDone]):
+    """Stores what is on air, or what `settings.patterns` match, in `settings.out`."""
+
+    _done_type = ReceiveDone
+    _fetcher: "Fetcher"
+
+    def _open(self) -> None:
+        from ripplecast.client.transfer import Transfer
+
+        if self._settings.out is None:
+            raise UsageError("say where to store with --out DIR, or take a live stream with --stdout")
+        self._fetcher = Transfer(self._settings.out, receive_options(self._settings), self._emit)
+
+    async def _run(self) -> None:
+        await run_threads(self._fetcher.stop, self._fetcher.run)
+
+    def _progress(self) -> ReceiveProgress:
+        return self._fetcher.progress()
+
+    def _stopped_early(self) -> str | None:
+        return None if self._settings.follow else "stopped before the end; run it again to resume"
+
+
+class Lister(Receiver):
+    """Emits an event for each entry on air."""
+
+    def _open(self) -> None:
+        from ripplecast.client.listing import Listing
+
+        self._fetcher = Listing(receive_options(self._settings), self._emit)
+
+    def _stopped_early(self) -> str | None:
+        return "stopped before a manifest came"

@@ -1,0 +1,134 @@
+"""The one settings model behind flags, RIPPLECAST_* variables, the TOML file and the library."""
+
+import os
+import warnings
+from ipaddress import ip_address
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, ValidationError, field_validator, model_validator
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
+
+from ripplecast import units
+from ripplecast.config import read_config, unknown_key
+from ripplecast.protocol import limits
+from ripplecast.protocol.codec.profiles import find_profile
+from ripplecast.protocol.errors import UsageError
+from ripplecast.protocol.text import printable
+from ripplecast.transport.address import Group
+
+
+def _one_or_many(value: object) -> object:
+    """An environment variable separates several as PATH does."""
+    if isinstance(value, str):
+        return value.split(os.pathsep)
+    return [value] if isinstance(value, Path) else value
+
+
+_Many = BeforeValidator(_one_or_many)
+_Duration = BeforeValidator(units.parse_duration)
+
+# `json` is named after its flag, and hides only a method that pydantic has deprecated.
+warnings.filterwarnings("ignore", 'Field name "json" in "Settings"')
+
+
+class Settings(BaseSettings):
+    """Arguments win over RIPPLECAST_* variables, and those over the `config` file. Raises UsageError.
+
+    Each end ignores the other's settings, so one file can serve both. docs/operations.md lists them all.
+    """
+
+    model_config = SettingsConfigDict(
+        env_prefix="RIPPLECAST_",
+        env_ignore_empty=True,
+        frozen=True,
+        allow_inf_nan=False,
+        validate_default=False,
+    )
+
+    group: str = "239.255.77.77:7777"
+    interface: str | None = None
+    key_file: Path | None = None
+    io: Literal["offload", "batched", "plain"] = "offload"
+    metrics: str | None = None
+    json: bool = False  # type: ignore[assignment]
+    config: Path | None = None
+
+    paths: Annotated[tuple[Path, ...], NoDecode, _Many] = ()
+    rate: Annotated[float | None, BeforeValidator(units.parse_rate)] = 100e6
+    passes: Annotated[float, Field(gt=0)] | None = None
+    until_receivers: Annotated[int, Field(ge=1, le=65_536)] | None = None
+    watch: bool = False
+    profile: str = "default"
+    ttl: Annotated[int, Field(ge=0, le=255)] = 1
+    mtu: Annotated[int, Field(ge=limits.MIN_MTU, le=limits.MAX_MTU)] | None = None
+    sign_key: Path | None = None
+    max_loss: Annotated[float, BeforeValidator(units.parse_loss)] = 0.1
+    max_delay: Annotated[float, Field(ge=0.001, le=60), _Duration] = 0.1
+
+    out: Path | None = None
+    patterns: Annotated[tuple[str, ...], NoDecode, _Many] = ()
+    timeout: Annotated[Annotated[float, Field(gt=0)] | None, _Duration] = None
+    follow: bool = False
+    report: bool = False
+    source: str | None = None
+    trust: Annotated[tuple[Path, ...], NoDecode, _Many] = ()
+    overwrite: bool = False
+    skip_gaps: bool = False
+
+    def __init__(self, **values: Any) -> None:
+        try:
+            super().__init__(**values)
+        except ValidationError as error:
+            raise UsageError(_describe(error, values)) from None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _add_config(cls, values: dict[str, Any]) -> dict[str, Any]:
+        if not isinstance(path := values.get("config"), str | Path):
+            return values
+        return read_config(Path(path), cls.model_fields.keys() - {"config"}) | values
+
+    @field_validator("group")
+    @classmethod
+    def _check_group(cls, text: str) -> str:
+        return str(Group.parse(text))
+
+    @field_validator("source")
+    @classmethod
+    def _check_source(cls, text: str | None) -> str | None:
+        return str(ip_address(text.strip().partition("%")[0])) if text is not None else None
+
+    @field_validator("profile")
+    @classmethod
+    def _check_profile(cls, name: str) -> str:
+        return find_profile(name).name
+
+    @field_validator("metrics")
+    @classmethod
+    def _check_metrics(cls, text: str | None) -> str | None:
+        if text is not None:
+            units.parse_host_port(text)
+        return text
+
+
+def _describe(error: ValidationError, arguments: dict[str, Any]) -> str:
+    """One line that names the setting as the user wrote it."""
+    first = error.errors()[0]
+    ours = first["type"] == "value_error"
+    cause = (
+        first["msg"].removeprefix("Value error, ")
+        if ours
+        else f"{first['msg'].lower()}, not {first['input']!r}"
+    )
+    if not first["loc"]:
+        return cause
+    name = str(first["loc"][0])
+    if first["type"] == "extra_forbidden":
+        return unknown_key(name, Settings.model_fields)
+    variable = f"RIPPLECAST_{name.upper()}"
+    if name in arguments:
+        where = name.replace("_", "-")
+    else:
+        where = variable if os.environ.get(variable) else f"'{name}' in the configuration"
+    return printable(f"{where}: {cause}")

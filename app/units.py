@@ -1,0 +1,48 @@
+"""Rates, durations, shares and addresses as people write them. Each raises ValueError with an example."""
+
+import re
+
+_QUANTITY = re.compile(r"(\d+\.?\d*(?:[eE][-+]?\d{1,2})?|\.\d+)\s*(\S*)", re.ASCII)
+_RATE_UNIT = re.compile(r"([kKmMgG]?)(?:b|bit|bps|b/s|bit/s)?")
+_PREFIXES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9}
+_DURATIONS = {"": 1, "s": 1, "ms": 1e-3, "m": 60, "min": 60, "h": 3600}
+
+
+def _split(value: object) -> tuple[float, str]:
+    """The number and its unit. No unit is '?', so what is not a quantity fails with the caller's message."""
+    match = _QUANTITY.fullmatch(str(value).strip())
+    return (float(match[1]), match[2]) if match else (0.0, "?")
+
+
+def parse_rate(value: object) -> float | None:
+    if value is None or str(value).strip().lower() == "max":
+        return None
+    number, unit = _split(value)
+    if not (match := _RATE_UNIT.fullmatch(unit)):
+        raise ValueError(f"{value!r} is not a rate in bits a second, such as 500k, 100M, 1G or max")
+    if (rate := number * _PREFIXES[match[1].lower()]) < 10_000:
+        raise ValueError(f"{value!r} is under 10k bits a second; for megabits write {number:g}M")
+    return rate
+
+
+def parse_duration(value: object) -> float | None:
+    if value is None:
+        return None
+    number, unit = _split(value)
+    if unit not in _DURATIONS:
+        raise ValueError(f"{value!r} is not a time such as 100ms, 30 (seconds) or 5m")
+    return number * _DURATIONS[unit]
+
+
+def parse_loss(value: object) -> float:
+    number, unit = _split(value)
+    if unit not in ("", "%") or (share := number / 100 if unit else number) > 0.95:
+        raise ValueError(f"{value!r} is not a loss from 0% to 95%, such as 20% or 0.2")
+    return share
+
+
+def parse_host_port(text: str) -> tuple[str, int]:
+    host, colon, port = text.strip().rpartition(":")
+    if not (colon and port.isascii() and port.isdigit() and 1 <= int(port) <= 65535):
+        raise ValueError(f"{text!r} is not HOST:PORT, such as 127.0.0.1:9477")
+    return host.strip("[]") or "0.0.0.0", int(port)

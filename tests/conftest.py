@@ -1,0 +1,24 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.harness import Air
+
+settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _stay_on_this_machine(monkeypatch):
+    """Holds also where pytest is run by hand, outside `make test`'s private network."""
+    for name in [name for name in os.environ if name.startswith("RIPPLECAST_")]:
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("RIPPLECAST_INTERFACE", "127.0.0.1")
+    monkeypatch.setenv("RIPPLECAST_TTL", "0")
+
+
+@pytest.fixture
+def air(tmp_path):
+    with Air(tmp_path) as air:
+        yield air
