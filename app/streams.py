@@ -6,10 +6,12 @@ from typing import Self
 
 from ripplecast.client.stream import StreamSink
 from ripplecast.options import receive_options, send_options
-from ripplecast.protocol.errors import UsageError
+from ripplecast.protocol.errors import IncompleteError, UsageError
 from ripplecast.protocol.events import ReceiveDone, ReceiveProgress, SendDone, Sending, SendProgress
 from ripplecast.server.stream import StreamSource
 from ripplecast.service import Service, run_threads
+
+_STOPPED = "stopped before the end of the stream"
 
 
 class StreamSender(Service[SendDone]):
@@ -35,15 +37,20 @@ class StreamSender(Service[SendDone]):
         return self._source.progress()
 
     async def write(self, data: bytes | bytearray | memoryview) -> None:
-        """Adds bytes to the stream. Waits while the sender is behind, which holds a producer to the rate."""
-        self._started()
+        """Adds bytes to the stream. Waits while the sender is behind, which holds a producer to the rate.
+
+        If it is cancelled, the stream may hold only the first part of `data`.
+        """
+        task = self._started()
         async with self._writing:
             rest = memoryview(data).cast("B")
             try:
                 while rest := rest[self._source.feed(rest) :]:
                     await asyncio.to_thread(self._source.await_room)
             except BrokenPipeError:
-                await self.wait()  # raises the sender's own fault, if that is the cause
+                await asyncio.wait([task])
+                if not task.cancelled():
+                    await self.wait()  # raises the sender's own fault, if that is the cause
                 raise UsageError("the stream has ended") from None
 
     async def __aexit__(
@@ -84,18 +91,25 @@ class StreamReceiver(Service[ReceiveDone]):
         return self._sink.progress()
 
     def _stopped_early(self) -> str | None:
-        return "stopped before the end of the stream"
+        return _STOPPED
 
     def __aiter__(self) -> Self:
         return self
 
     async def __anext__(self) -> bytes:
-        self._started()
+        """Cancelling it loses nothing."""
+        task = self._started()
+        await asyncio.sleep(0)  # or a reader with a backlog would starve the loop
         while not self._sink.has_unread:
             if self._over:
-                self._drained.set()
+                await asyncio.wait([task])
+                if task.cancelled():
+                    raise IncompleteError(_STOPPED)
                 await self.wait()
                 raise StopAsyncIteration
-            await self._news.wait()
             self._news.clear()
-        return self._sink.read()
+            await self._news.wait()
+        data = self._sink.read()
+        if self._over and not self._sink.has_unread:
+            self._drained.set()
+        return data

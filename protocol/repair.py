@@ -6,9 +6,17 @@ from functools import lru_cache
 import numpy as np
 
 FAILURE_RATE = 1e-6
-# The default code fails with K + e symbols at most this many times 2**-e (docs/codes.md).
+# The default code fails with K + e symbols at most this many times 2**-e (docs/streaming.md).
 _RANK_FACTOR = 8
 _TARGET = FAILURE_RATE / 2  # the other half is left for what the bound misses
+
+
+def symbols_to_cut(size: int, most_symbol_size: int) -> int:
+    """K for a block of `size` bytes.
+
+    Any K above 1 costs some 25 symbols of repair on top of the loss, so a small block gets short symbols.
+    """
+    return 1 if size <= most_symbol_size else max(-(-size // most_symbol_size), math.isqrt(size) // 3)
 
 
 def failure_bound(symbols: int, sent: int, loss: float) -> float:

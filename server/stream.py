@@ -4,20 +4,25 @@ import math
 import secrets
 import threading
 import time
-from typing import Literal, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ripplecast.protocol.codec._native import Fountain, precode
-from ripplecast.protocol.codec.block import symbols_in
-from ripplecast.protocol.codec.profiles import DEFAULT, code_for
 from ripplecast.protocol.events import Emit, SendProgress
 from ripplecast.protocol.limits import MAX_STREAM_SYMBOLS
-from ripplecast.protocol.messages import wrap
-from ripplecast.protocol.packets import HEADER, Framer, Kind, blank_packets
-from ripplecast.protocol.repair import symbols_to_send
-from ripplecast.protocol.stream import MOST_HEAD_BYTES, Position, Status, pack_block
+from ripplecast.protocol.packets import Framer
+from ripplecast.protocol.repair import symbols_to_cut, symbols_to_send
+from ripplecast.protocol.stream import (
+    MOST_HEAD_BYTES,
+    Position,
+    State,
+    Status,
+    frame_block,
+    frame_status,
+    pack_block,
+)
 from ripplecast.server.options import SendOptions
 from ripplecast.server.pacer import Pacer, choose_symbol_size
 from ripplecast.transport.outlet import Outlet
@@ -26,6 +31,9 @@ SPREAD_SECONDS = 0.03
 _SLICES = 30
 _LEAST_COPIES = 4  # of the smallest block, so that there is something to spread
 _END_SECONDS = 0.2
+_MOST_BLOCK_PACKETS = 4096  # before repair is rounded up; it bounds memory at a high --max-loss
+_STATUS_BYTES = 256
+_STATUS_SHARE = 0.25  # of the rate, at most
 
 
 class _Encoded(NamedTuple):
@@ -44,11 +52,13 @@ class StreamSource:
         self._pacer = Pacer(self._outlet, options.rate, self._halt, emit)
         self._framer = Framer(options.key)
         # A full block takes about the allowed delay to send, but is not so small that repair swamps it.
-        in_time = self._pacer.packets_in(options.max_delay, self._symbol_size) * (1 - options.max_loss)
-        self._block_size = (
-            int(min(max(in_time, 64), MAX_STREAM_SYMBOLS)) * self._symbol_size - MOST_HEAD_BYTES
-        )
+        packets = min(self._pacer.packets_in(options.max_delay, self._symbol_size), _MOST_BLOCK_PACKETS)
+        symbols = int(min(max(packets * (1 - options.max_loss), 64), MAX_STREAM_SYMBOLS))
+        self._block_size = symbols * self._symbol_size - MOST_HEAD_BYTES
         self._copies = max(symbols_to_send(1, options.max_loss), 8)  # of a status that must arrive
+        # So many a second that an idle sender is heard within any second, if the rate allows.
+        affordable = self._pacer.packets_in(_STATUS_SHARE, _STATUS_BYTES)
+        self._status_interval = 1 / min(max(self._copies, 10), affordable)
         self._change = threading.Condition()
         self._buffer = bytearray()
         self._deadline = 0.0
@@ -123,48 +133,44 @@ class StreamSource:
 
     def _encode(self, start: Position, data: bytes) -> _Encoded:
         block = pack_block(start, data, self._options.signer)
-        symbols = symbols_in(len(block), self._symbol_size)
-        symbol_size = -(-len(block) // symbols)
-        block = block.ljust(symbols * symbol_size, b"\0")
-        code = code_for(DEFAULT, symbols)
+        symbols = symbols_to_cut(len(block), self._symbol_size)
         count = max(symbols_to_send(symbols, self._options.max_loss), _LEAST_COPIES)
         # Fresh ids for each block: the failure rate is an average over sets of ids.
         ids = np.arange(count, dtype=np.uint32) + np.uint32(secrets.randbits(32))
-        packets, payloads = blank_packets(count, symbol_size)
-        fountain = Fountain([(code.sampler, block, precode(code, block, symbol_size))], symbol_size)
-        fountain.encode(np.zeros(count, np.uint32), ids, payloads)
-        headers = np.zeros(count, HEADER)
-        headers["kind"], headers["object_id"] = Kind.STREAM_SYMBOL, start.stream
-        headers["block"], headers["symbols"], headers["symbol_id"] = start.block % (1 << 32), symbols, ids
         end = Position(
             stream=start.stream,
             block=start.block + 1,
             offset=start.offset + len(data),
             symbols=start.symbols + count,
         )
-        return _Encoded(self._framer.frame(headers, packets), end)
+        return _Encoded(frame_block(self._framer, start, block, symbols, ids), end)
 
-    def _await_block(self, seconds: float) -> bool:
-        """Whether there is something to do other than wait. Time spent idle is not made good later."""
+    def _await(self, ready: Callable[[], object], seconds: float) -> bool:
+        """Whether `ready` came true, or the stream was stopped. Time spent idle is not made good later."""
         with self._change:
-            if self._next or self._stopped:
+            if ready() or self._stopped:
                 return True
-            ready = self._change.wait_for(lambda: self._next is not None or self._stopped, seconds)
+            came = self._change.wait_for(lambda: ready() or self._stopped, seconds)
         self._pacer.rest()
-        return ready
+        return bool(came)
 
     def send(self) -> None:
-        interval, status_due = min(0.1, 1 / self._copies), 0.0
-        while not self._stopped and (self._next or not self._encoded_all):
+        for _ in range(self._copies - 1):  # receivers that are listening must know that they missed nothing
+            self._pacer.send(self._status("live"))
+        status_due = 0.0
+        while True:
             if time.monotonic() >= status_due:
-                self._send_status("live")
-                status_due = time.monotonic() + interval
-            if self._await_block(min(status_due - time.monotonic(), 0.02)):
-                with self._change:
-                    encoded, self._next = self._next, None
-                    self._change.notify_all()
-                if encoded:
-                    self._spread(encoded.rows)
+                status_due = time.monotonic() + self._status_interval
+                self._pacer.send(self._status("live"))
+            self._await(lambda: self._next or self._encoded_all, status_due - time.monotonic())
+            with self._change:
+                encoded, self._next = self._next, None
+                if self._stopped or (self._encoded_all and not encoded):
+                    break
+                self._change.notify_all()
+            if encoded:
+                self._spread(encoded.rows)
+                if not self._halt.is_set():
                     self._sent = encoded.end
         self._send_end()
 
@@ -173,26 +179,23 @@ class StreamSource:
         started, step = time.monotonic(), math.ceil(len(rows) / _SLICES)
         for first in range(0, len(rows), step):
             delay = started + SPREAD_SECONDS * first / len(rows) - time.monotonic()
-            if delay > 0 and self._await_block(delay):
+            if delay > 0 and self._await(lambda: self._next, delay):
                 self._pacer.send(rows[first:])
                 return
             self._pacer.send(rows[first : first + step])
 
     def _send_end(self) -> None:
-        if self._stopped:
-            for _ in range(min(self._copies, 32)):
-                self._outlet.send(self._status("aborted"))
-            return
-        for _ in range(self._copies):
-            self._send_status("ended")
-            self._halt.wait(_END_SECONDS / self._copies)
+        """Once stopped, it does not wait for the rate."""
+        state: State = "aborted" if self._halt.is_set() else "ended"
+        left = self._copies
+        while left and not self._halt.is_set():
+            self._pacer.send(self._status(state))
+            left -= not self._halt.wait(_END_SECONDS / self._copies)
+        for _ in range(left):
+            if not self._outlet.send(self._status(state))[0]:
+                return
 
-    def _status(self, state: Literal["live", "ended", "aborted"]) -> NDArray[np.uint8]:
+    def _status(self, state: State) -> NDArray[np.uint8]:
         self._serial += 1
         status = Status(**self._sent.model_dump(), serial=self._serial, state=state)
-        return self._framer.message(
-            Kind.STREAM_STATUS, status.stream, wrap(status, "status", self._options.signer)
-        )
-
-    def _send_status(self, state: Literal["live", "ended"]) -> None:
-        self._pacer.send(self._status(state))
+        return frame_status(self._framer, status, self._options.signer)
