@@ -89,6 +89,13 @@ class Settings(BaseSettings):
             return values
         return read_config(Path(path), cls.model_fields.keys() - {"config"}) | values
 
+    @field_validator("passes", "until_receivers", "ttl", "mtu", mode="before")
+    @classmethod
+    def _refuse_booleans(cls, value: object) -> object:
+        if isinstance(value, bool):
+            raise ValueError("it takes a number")
+        return value
+
     @field_validator("group")
     @classmethod
     def _check_group(cls, text: str) -> str:

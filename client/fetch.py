@@ -35,7 +35,9 @@ T = TypeVar("T")
 
 MAX_MANIFESTS_IN_FLIGHT = 16
 _TICK_SECONDS = 0.05
-_MOST_PATIENCE_SECONDS = 30.0  # for another sender's manifest, once all else is done
+# Once all else is done: how long to wait for another sender's manifest, if its symbols are heard and if not.
+_MOST_PATIENCE_SECONDS = 30.0
+_LEAST_PATIENCE_SECONDS = 2.0
 
 
 class Fetcher(ABC):
@@ -113,6 +115,7 @@ class Fetcher(ABC):
         symbols = packets.of_kind(Kind.SYMBOL)
         self._offers.symbols += len(symbols)
         if unknown := self._collector.take(symbols):
+            self._offers.hear_unknown(unknown)
             self._intake.drop("no_manifest", self._early.add(unknown))
         if len(symbols) < len(packets):
             announcements = packets.of_kind(Kind.ANNOUNCEMENT)
@@ -229,8 +232,12 @@ class Fetcher(ABC):
         self._ready_since = self._ready_since or now
         if now - self._intake.started < least_seconds:
             return False
-        awaited = any(peer.times_heard > 1 and now - peer.heard < 1 for peer in self._offers.behind())
-        return not awaited or now - self._ready_since > _MOST_PATIENCE_SECONDS
+        return all(
+            now - self._ready_since
+            > (_MOST_PATIENCE_SECONDS if peer.sends_symbols else _LEAST_PATIENCE_SECONDS)
+            for peer in self._offers.behind()
+            if peer.times_heard > 1 and now - peer.heard < 1
+        )
 
     # Stalls
 

@@ -16,8 +16,9 @@ from ripplecast.transport.listener import Datagrams, Listener
 
 _RENEW_SECONDS = 5.0
 _EXPLAIN_SECONDS = 3.0
-# With no time-out, how long a receiver hears nothing but what it must refuse before it gives up.
-_REFUSAL_SECONDS = 10.0
+# With no time-out, how long after it has said that it refuses all that it hears a receiver gives up.
+_REFUSAL_SECONDS = 7.0
+_STRAY_PACKETS = 3
 
 _BY_DROP = {
     "wrong_key": "packets arrive sealed, but none opens: the key looks wrong",
@@ -103,6 +104,7 @@ class Intake:
 
     def note_progress(self) -> None:
         self._progressed = time.monotonic()
+        self._refusing_since: float | None = None
         self._dropped_by_then: Counter[str] = self.dropped.copy()
 
     def cause(self) -> Cause | None:
@@ -112,8 +114,9 @@ class Intake:
         if self._heard_good > lately:
             return None
         for reason, message in _BY_DROP.items():
-            if self.dropped[reason] > self._dropped_by_then[reason] and self._heard > self._heard_good:
-                return Cause(reason, message, refusal=reason == "wrong_key")
+            count = self.dropped[reason] - self._dropped_by_then[reason]
+            if count and self._heard > self._heard_good:
+                return Cause(reason, message, refusal=reason == "wrong_key" and count > _STRAY_PACKETS)
         where = f"on {self._link.interface.name} from {self._link.group}"
         return Cause(
             "no_packets", f"no packets {where} in {now - self._heard:.0f} s; run 'ripplecast doctor'"
@@ -123,12 +126,14 @@ class Intake:
         self, explain: Callable[[], Cause], timeout: float | None, patient: bool = False
     ) -> None:
         """Says why nothing is happening, and raises when it is time to give up."""
-        stalled = time.monotonic() - self._progressed
+        now = time.monotonic()
+        stalled = now - self._progressed
         if timeout and stalled >= timeout:
             raise explain().error()
         if stalled >= _EXPLAIN_SECONDS:
             cause = explain()
-            if cause.refusal and stalled >= _REFUSAL_SECONDS and not timeout and not patient:
+            self._refusing_since = (self._refusing_since or now) if cause.refusal else None
+            if now - (self._refusing_since or now) >= _REFUSAL_SECONDS and not timeout and not patient:
                 raise cause.error()
             self.notices.say(cause.code, cause.message)
 

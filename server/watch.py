@@ -61,11 +61,16 @@ async def _watch_folders(origins: Collection[bytes], changed: Callable[[], None]
                 first = False
                 if _folders(origins) != folders:
                     break
-        except (OSError, RuntimeError, UnicodeError) as error:  # out of watches, or a name that is not UTF-8
+        except* (
+            OSError,
+            RuntimeError,
+            UnicodeError,
+        ) as errors:  # out of watches, or a name that is not UTF-8
             if not warned:
                 emit(
                     Notice(
-                        code="watch", message=f"watching failed ({printable(str(error))}); scanning instead"
+                        code="watch",
+                        message=f"watching failed ({printable(str(errors.exceptions[0]))}); scanning instead",
                     )
                 )
             warned = True

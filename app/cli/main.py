@@ -46,6 +46,8 @@ def _top(
 
 
 def _run() -> tuple[int, str | None]:
+    if sys.stdout is None:  # the first socket would take its number
+        return 2, "standard output is closed; redirect it to /dev/null instead"
     command = typer.main.get_command(app)
     try:
         with command.make_context("ripplecast", sys.argv[1:]) as context:

@@ -97,6 +97,8 @@ def send(arguments: dict[str, Any]) -> None:
         )
     elif len(settings.paths) > 1:
         raise UsageError("a live stream (-) cannot be sent together with files")
+    elif sys.stdin is None:
+        raise UsageError("standard input is closed")
     else:
         _refuse(arguments, ("passes", "until_receivers", "watch"), "is for files, not for a live stream")
         if arguments.get("profile", "default") != "default":

@@ -1,0 +1,108 @@
+import asyncio
+import os
+import socket
+import threading
+import urllib.request
+
+import pytest
+
+import ripplecast
+from ripplecast import events
+from ripplecast.client.decode import BlockDecoder
+from ripplecast.server.programme import Programme
+from tests.harness import noise, write
+
+
+def open_descriptors():
+    return len(os.listdir("/dev/fd"))
+
+
+def our_threads():
+    return [thread for thread in threading.enumerate() if thread.name.startswith("ripplecast-")]
+
+
+def test_the_public_names():
+    assert ripplecast.__all__ == [
+        "Decoder", "Encoder", "IncompleteError", "LocalError", "Receiver", "RipplecastError", "Sender",
+        "Settings", "StreamReceiver", "StreamSender", "UsageError", "VerificationError", "events",
+    ]  # fmt: skip
+    assert all(getattr(ripplecast, name) for name in ripplecast.__all__)
+
+
+async def test_a_transfer_with_events(air):
+    file = write(air.folder / "file", noise(1_000_000))
+    seen = []
+    settings = air.settings(paths=[file], report=True, until_receivers=1)
+    async with (
+        ripplecast.Sender(settings) as sender,
+        ripplecast.Receiver(settings, on_event=seen.append) as receiver,
+    ):
+        done = await receiver.wait()
+        assert (await sender.wait()).receivers_done == 1
+    assert done.bytes == 1_000_000
+    assert seen[-1] == done
+    assert events.Stored(path="file", bytes=1_000_000) in seen
+
+
+async def test_cancellation_leaves_no_thread_or_descriptor(air):
+    file = write(air.folder / "file", noise(5_000_000))
+    settings = air.settings(paths=[file], rate="1M")
+
+    async def transfer():
+        async with ripplecast.Sender(settings), ripplecast.Receiver(settings) as receiver:
+            await receiver.wait()
+
+    before = open_descriptors()
+    for seconds in (0, 0.001, 0.01, 0.05, 0.3):
+        task = asyncio.create_task(transfer())
+        await asyncio.sleep(seconds)
+        task.cancel()
+        with pytest.raises(asyncio.CancelledError):
+            await task
+        assert (our_threads(), open_descriptors()) == ([], before)
+
+
+async def test_a_timeout_is_an_exception(air):
+    async with ripplecast.Receiver(air.settings(timeout=0.1)) as receiver:
+        with pytest.raises(ripplecast.IncompleteError, match="no packets"):
+            await receiver.wait()
+    assert os.listdir(air.out) == []
+
+
+@pytest.mark.parametrize(("worker", "method"), [(Programme, "batch"), (BlockDecoder, "decode")])
+async def test_a_worker_that_dies_ends_the_work(air, monkeypatch, worker, method):
+    monkeypatch.setattr(worker, method, lambda *arguments: 1 / 0)
+    settings = air.settings(paths=[write(air.folder / "file", b"content")])
+    with pytest.raises(ZeroDivisionError):
+        async with ripplecast.Sender(settings) as sender, ripplecast.Receiver(settings) as receiver:
+            await (sender if worker is Programme else receiver).wait()
+
+
+async def test_metrics(air):
+    def free_address():
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            return f"127.0.0.1:{probe.getsockname()[1]}"
+
+    def scrape(address):
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
+            f"http://{address}/metrics"
+        ) as page:
+            lines = page.read().decode().splitlines()
+        return {line.split()[0]: float(line.split()[1]) for line in lines if not line.startswith("#")}
+
+    file, stored = write(air.folder / "file", b"content"), asyncio.Event()
+    sending = air.settings(paths=[file], metrics=free_address(), rate="1M")
+    receiving = air.settings(follow=True, metrics=free_address())
+
+    def on_event(event):
+        if isinstance(event, events.ReceiveProgress) and event.files:
+            stored.set()
+
+    async with ripplecast.Receiver(receiving, on_event=on_event):
+        air.injector().send(b"not ours")
+        async with ripplecast.Sender(sending):
+            await stored.wait()
+            assert scrape(sending.metrics)["ripplecast_packets_sent_total"] > 0
+        received = scrape(receiving.metrics)
+    assert received["ripplecast_stored_bytes_total"] == 7
+    assert received['ripplecast_packets_dropped_total{reason="foreign"}'] == 1
