@@ -1,0 +1,24 @@
+"""Medians, spreads and tables."""
+
+from collections.abc import Iterable
+from statistics import median
+
+
+def spread(values: Iterable[float], digits: int = 0) -> str:
+    """The median, then the least and the most."""
+    ordered = sorted(values)
+    return f"{median(ordered):,.{digits}f} ({ordered[0]:,.{digits}f} to {ordered[-1]:,.{digits}f})"
+
+
+def ratio(ours: Iterable[float], theirs: Iterable[float]) -> str:
+    """Run by run, so that it holds when the machine's speed drifts."""
+    return spread((a / b for a, b in zip(ours, theirs, strict=True)), 1)
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def heading(*cells: str) -> None:
+    row(*cells)
+    print("|---" * len(cells) + "|")
