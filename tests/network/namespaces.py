@@ -147,6 +147,7 @@ class Network(ExitStack):
     """A bridge that floods multicast, until `snoop`. Without root it lives in a user namespace."""
 
     python = sys.executable
+    as_user: Sequence[str] = ()  # goes before a command that needs no rights over the network
 
     def __init__(self) -> None:
         super().__init__()
