@@ -1,0 +1,46 @@
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import ripplecast
+
+ROOT = Path(__file__).parents[2]
+OPERATIONS = (ROOT / "docs/operations.md").read_text()
+
+
+def blocks(language):
+    return re.findall(rf"```{language}\n(.*?)```", OPERATIONS, re.DOTALL)
+
+
+@pytest.mark.parametrize("example", blocks("python"), ids=["transfer", "codec"])
+def test_the_examples_run(air, monkeypatch, example):
+    monkeypatch.setenv("RIPPLECAST_GROUP", air.group)
+    result = subprocess.run([sys.executable, "-c", example], cwd=air.folder, capture_output=True, text=True)
+    assert (result.returncode, result.stderr) == (0, "")
+
+
+def test_the_example_config_loads(tmp_path):
+    (config := tmp_path / "ripplecast.toml").write_text(*blocks("toml"))
+    assert ripplecast.Settings(config=config).rate == 800e6
+
+
+def test_every_setting_and_event_field_is_documented():
+    assert [
+        name for name in ripplecast.Settings.model_fields if f"`{name.replace('_', '-')}`" not in OPERATIONS
+    ] == []
+    events = [getattr(ripplecast.events, name) for name in ripplecast.events.__all__]
+    fields = {field for event in events for field in event.__dataclass_fields__}
+    assert [field for field in fields if f"`{field}`" not in OPERATIONS] == []
+
+
+def test_every_link_between_pages_leads_somewhere():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_demo(air):
+    assert b"All three copies are identical" in air.start("demo", __file__).wait().stdout
