@@ -104,11 +104,14 @@ class Link:
             if isinstance(error, OSError) and error.errno == errno.EAFNOSUPPORT:
                 raise BadLinkError(f"this machine has no IPv{self.group.host.version}") from None
         # A lab or a diode often has no default route. With one interface there is no choice to make.
-        usable = [each for each in interfaces() if each.up and each.multicast]
-        candidates = [each for each in usable if not any(a.is_loopback for a in each.addresses)] or usable
+        usable = [each for each in interfaces() if each.multicast]
+        real = [each for each in usable if not any(address.is_loopback for address in each.addresses)]
+        candidates = [each for each in real if each.up] or real or usable
         if len(candidates) != 1 or not self.group.host.is_multicast:
-            names = ", ".join(each.name for each in candidates) or "none is up"
-            raise BadLinkError(f"there is no route to {self.group.host}; name an interface ({names})")
+            names = ", ".join(each.name + ("" if each.up else " is down") for each in candidates)
+            raise BadLinkError(
+                f"there is no route to {self.group.host}; name an interface ({names or 'none fits'})"
+            )
         return candidates[0]
 
     @property
