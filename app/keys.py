@@ -30,6 +30,8 @@ def generate(path: Path, signing: bool) -> list[Path]:
             with open(os.open(target, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "w") as file:
                 made.append(target)
                 file.write(text)
+                file.flush()
+                os.fsync(file.fileno())
         except OSError as error:
             for each in made:
                 each.unlink()

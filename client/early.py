@@ -86,8 +86,13 @@ class EarlySpool:
 
     def _claim(self, objects: Collection[int]) -> NDArray[np.void]:
         records, waiting = self._records[: self._count], self._waiting[: self._count]
-        chosen = waiting & np.isin(records["object_id"], np.fromiter(objects, np.uint64))
-        waiting &= ~chosen
+        ids = np.fromiter(objects, np.uint64)
+        # Every manifest of a flood comes here, so a table of 16 bits spares sorting the whole log each time.
+        likely = np.zeros(1 << 16, np.bool_)
+        likely[ids.astype(np.uint16)] = True
+        chosen = np.flatnonzero(waiting & likely.take(records["object_id"].astype(np.uint16)))
+        chosen = chosen[np.isin(records["object_id"][chosen], ids)]
+        waiting[chosen] = False
         return records[chosen]
 
     def take(self, objects: Collection[int]) -> Iterator[Packets]:

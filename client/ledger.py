@@ -2,18 +2,21 @@
 
 import os
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, Field, ValidationError
 
+from ripplecast.client.spool import opened
 from ripplecast.protocol.errors import LocalError
-from ripplecast.protocol.messages import Announcement
+from ripplecast.protocol.messages import Announcement, Id
 from ripplecast.protocol.text import printable
+
+_Hash = Annotated[str, Field(pattern="^[0-9a-f]{64}$")]
 
 
 class _Saved(BaseModel):
     version: Literal[1]
-    newest: dict[str, tuple[int, str]]  # the name in hex: when it was issued, and its manifest's hash
+    newest: dict[str, tuple[Id, _Hash]]  # the name in hex: when it was issued, and its manifest's hash
 
 
 class Ledger:
@@ -24,6 +27,8 @@ class Ledger:
             self._newest = _Saved.model_validate_json(path.read_bytes()).newest
         except FileNotFoundError:
             self._newest = {}
+        except OSError as error:
+            raise LocalError(f"cannot read {printable(str(path))}: {error.strerror}") from None
         except ValidationError:
             raise LocalError(
                 f"{printable(str(path))} is damaged or from a newer ripplecast; "
@@ -39,6 +44,7 @@ class Ledger:
         return announcement.issued >= issued or announcement.digest.hex() == digest
 
     def save(self) -> None:
+        """Durable on return, so that no stored file outlives the record of its version."""
         if self._unsaved:
             draft = self._path.with_suffix(".new")
             with open(draft, "w") as file:
@@ -46,4 +52,6 @@ class Ledger:
                 file.flush()
                 os.fsync(file.fileno())
             draft.replace(self._path)
+            with opened(self._path.parent, os.O_RDONLY) as folder:
+                os.fsync(folder)
             self._unsaved = False

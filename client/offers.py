@@ -1,8 +1,9 @@
 """Who is sending, and which manifest each of them has on air."""
 
+import heapq
 import random
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from ripplecast.client.intake import Cause, Intake
@@ -17,11 +18,13 @@ if TYPE_CHECKING:
     from ripplecast.protocol.sealing import TrustedKeys
 
 MAX_OFFERS = 64
-MAX_OFFERED_ENTRIES = 2_000_000
+MAX_OFFERED_BYTES = 1 << 30  # of memory for all manifests; the largest that is allowed fits
 MAX_STRANGERS = 4096  # senders whose manifest has not come yet
 _LOOKED_AT_IN_A_BATCH = 256
 _PARSED_IN_A_BATCH = 16
 _SILENT_SECONDS = 5.0
+_FORGOTTEN_SECONDS = 600.0
+_MOST_OBJECTS_NOTED = 65_536
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,7 @@ class Peer:
     counter: int
     heard: float
     times_heard: int = 0
+    sends_symbols: bool = False  # of a manifest that it announced
     offer: Offer | None = None  # stays until the latest manifest has come
 
     @property
@@ -49,8 +53,22 @@ class Peer:
         return time.monotonic() - self.heard < _SILENT_SECONDS
 
     @property
+    def standing(self) -> tuple[bool, int]:
+        return self.is_live, self.times_heard.bit_length()
+
+    @property
+    def footprint(self) -> int:
+        return self.offer.manifest.footprint if self.offer else 0
+
+    @property
     def is_behind(self) -> bool:
-        return self.offer is None or self.offer.announcement != self.latest
+        return self.offer is None or self.offer.announcement is not self.latest
+
+
+def _remember(recent: dict[int, None], key: int) -> None:
+    recent[key] = None
+    if len(recent) > MAX_STRANGERS:
+        del recent[next(iter(recent))]
 
 
 class Offers:
@@ -58,7 +76,9 @@ class Offers:
         self._intake, self._trusted = intake, trusted
         self.peers: dict[int, Peer] = {}  # those with an offer
         self._strangers: dict[int, Peer] = {}  # the longest silent first
-        self._refused: dict[int, None] = {}
+        self._refused: dict[int, None] = {}  # manifests
+        self._refused_senders: dict[int, None] = {}
+        self._objects_heard: set[int] = set()  # lately, of those that are not being collected
         self.refusal: Cause | None = None
         self.news = False  # there is a manifest to fetch
         self.changed = False  # the set of offers is another
@@ -88,6 +108,12 @@ class Offers:
             if peer:
                 self._note_heard(sender, peer, counter)
 
+    def hear_unknown(self, symbols: Packets) -> None:
+        """Symbols that nothing is collecting show which of the announced manifests are really on air."""
+        if len(self._objects_heard) > _MOST_OBJECTS_NOTED:
+            self._objects_heard.clear()
+        self._objects_heard.update(symbols.headers["object_id"].tolist())
+
     def _note_heard(self, sender: int, peer: Peer, counter: int) -> None:
         if (sent := (counter - peer.counter) % (1 << 32)) < 1 << 31:
             self._symbols_sent += sent
@@ -95,9 +121,13 @@ class Offers:
             peer.counter = counter
         peer.heard, peer.times_heard = time.monotonic(), peer.times_heard + 1
         if peer.offer is None:
-            self._strangers[sender] = self._strangers.pop(sender, peer)
-            if len(self._strangers) > MAX_STRANGERS:
-                del self._strangers[next(iter(self._strangers))]
+            self._keep_as_stranger(peer)
+
+    def _keep_as_stranger(self, peer: Peer) -> None:
+        self._strangers.pop(peer.latest.sender, None)
+        self._strangers[peer.latest.sender] = peer
+        if len(self._strangers) > MAX_STRANGERS:
+            del self._strangers[next(iter(self._strangers))]
 
     def _read(
         self, sender: int, raw: bytes, peer: Peer | None, address: SocketAddress, counter: int
@@ -111,12 +141,19 @@ class Offers:
         except PeerError as error:
             code = "untrusted" if isinstance(error, UntrustedError) else "malformed"
             self._intake.drop(code)
-            self.refusal = Cause(code, f"refused what {address[0]} announces: {error}", refusal=True)
-            self._intake.notices.say(code, self.refusal.message)
+            message = f"refused what {address[0]} announces: {error}"
+            self._intake.notices.say(code, message)
+            if sender in self._refused_senders:  # one stray packet must not end a wait
+                self.refusal = Cause(code, message, refusal=True)
+            _remember(self._refused_senders, sender)
             return None
         if peer is None:
             peer = Peer(raw, latest, info, address, counter, time.monotonic())
-        elif latest.issued <= peer.latest.issued:
+        elif latest == peer.latest:  # a signed body can be wrapped in many ways
+            peer.raw = raw
+            return peer
+        # An unsigned time may be forged, so it holds only for as long as it is repeated.
+        elif latest.issued <= peer.latest.issued and (self._trusted or peer.is_live):
             self._intake.drop("outdated")
             return None
         peer.raw, peer.latest, peer.info, peer.address = raw, latest, info, address
@@ -124,40 +161,62 @@ class Offers:
         return peer
 
     def behind(self) -> list[Peer]:
-        """The senders whose latest manifest is still to fetch, the best known first."""
-        everyone = (*self.peers.values(), *self._strangers.values())
-        peers = [peer for peer in everyone if peer.is_behind and peer.info.id not in self._refused]
-        return sorted(peers, key=lambda peer: (not peer.is_live, -min(peer.times_heard, 8)))
+        """The senders whose latest manifest is still to fetch, the likeliest to deliver it first."""
+        everyone, settled = (*self.peers.values(), *self._strangers.values()), self.settled_manifests()
+        peers = [peer for peer in everyone if peer.info.id not in settled]
+        for peer in peers:
+            peer.sends_symbols |= peer.info.id in self._objects_heard
+        return sorted(peers, key=lambda peer: (not peer.is_live, not peer.sends_symbols, -peer.times_heard))
 
     def adopt_known(self) -> None:
         """A mirror, or a sender that has restarted, announces a manifest that is here already."""
+        long_ago = time.monotonic() - _FORGOTTEN_SECONDS
+        while self._strangers and self._strangers[oldest := next(iter(self._strangers))].heard < long_ago:
+            del self._strangers[oldest]
         known = {peer.offer.info: peer.offer.manifest for peer in self.peers.values() if peer.offer}
-        for info in {peer.info for peer in self.behind()} & known.keys():
-            self.adopt(info, known[info])
+        self._adopt(known)
 
     def adopt(self, info: ObjectInfo, manifest: Manifest) -> None:
         """Gives the manifest to every sender that announces it. The whole hash must match."""
-        for peer in self.behind():
-            if peer.info == info:
-                peer.offer = Offer(peer.latest, info, manifest)
-                self._strangers.pop(peer.latest.sender, None)
-                self.peers[peer.latest.sender] = peer
-                self.changed = True
-        while len(self.peers) > MAX_OFFERS or self._entries() > MAX_OFFERED_ENTRIES:
-            self.forget(min(self.peers.values(), key=lambda peer: (peer.is_live, peer.times_heard)))
+        self._adopt({info: manifest})
 
-    def _entries(self) -> int:
-        offers = (peer.offer for peer in self.peers.values() if peer.offer)
-        return sum({offer.info.id: len(offer.manifest.entries) for offer in offers}.values())
+    def _adopt(self, manifests: dict[ObjectInfo, Manifest]) -> None:
+        ids = {info.id for info in manifests}
+        ready = [
+            peer
+            for peer in (*self.peers.values(), *self._strangers.values())
+            if peer.info.id in ids and peer.is_behind and peer.info in manifests
+        ]
+        if not ready:
+            return
+        # Of equals the earlier stays, so that a flood does not change the offers with every packet.
+        contenders = dict.fromkeys((*self.peers.values(), *ready))
+        seated = set(heapq.nlargest(MAX_OFFERS, contenders, key=lambda peer: peer.standing))
+        for peer in [peer for peer in self.peers.values() if peer not in seated]:
+            self._displace(peer)
+        for peer in filter(seated.__contains__, ready):
+            peer.offer = Offer(peer.latest, peer.info, manifests[peer.info])
+            self.peers[peer.latest.sender] = self._strangers.pop(peer.latest.sender, peer)
+            self.changed = True
+        while self._footprint() > MAX_OFFERED_BYTES:
+            self._displace(min(self.peers.values(), key=lambda peer: (peer.is_live, -peer.footprint)))
+
+    def _footprint(self) -> int:
+        shared = {peer.offer.info.id: peer.footprint for peer in self.peers.values() if peer.offer}
+        return sum(shared.values())
+
+    def _displace(self, peer: Peer) -> None:
+        """A live sender keeps its count, and may win a place again."""
+        self.forget(peer)
+        if peer.is_live:
+            self._keep_as_stranger(replace(peer, offer=None))
 
     def forget(self, peer: Peer) -> None:
         self.peers.pop(peer.latest.sender, None)
         self.changed = True
 
     def refuse(self, manifest_id: int, error: PeerError) -> None:
-        self._refused[manifest_id] = None
-        if len(self._refused) > MAX_STRANGERS:
-            del self._refused[next(iter(self._refused))]
+        _remember(self._refused, manifest_id)
         self.refusal = Cause("refused", f"refused a manifest: {error}", refusal=True)
         self._intake.notices.say("refused", self.refusal.message, most=5)
 

@@ -4,6 +4,8 @@ import os
 import shutil
 from collections import defaultdict
 from dataclasses import dataclass, field
+from itertools import chain
+from operator import itemgetter
 
 from ripplecast.client.assembly import Assembly
 from ripplecast.client.ledger import Ledger
@@ -12,7 +14,6 @@ from ripplecast.client.patterns import select
 from ripplecast.client.spool import Spool
 from ripplecast.client.state import State
 from ripplecast.client.store import Store
-from ripplecast.protocol.errors import LocalError
 from ripplecast.protocol.manifest import Entry
 from ripplecast.protocol.objects import ObjectInfo
 from ripplecast.protocol.text import byte_size, printable
@@ -30,6 +31,7 @@ class Plan:
     outdated: list[bytes] = field(default_factory=list)  # names refused as replays
     contested: list[bytes] = field(default_factory=list)  # names with different content from two senders
     stored: list[Entry] = field(default_factory=list)  # empty files
+    cramped: dict[bytes, str] = field(default_factory=dict)  # a name of each offer that does not fit, and why
     selected: int = 0
     unchanged: int = 0
     files: int = 0
@@ -49,17 +51,13 @@ class Planner:
     def plan(self, offers: list[Offer], in_flight: set[int]) -> Plan:
         """Each top-level name is taken from the first of `offers` that has it."""
         plan = Plan(unwanted={info.id for offer in offers for info in offer.manifest.objects})
-        chosen = self._choose(offers, plan)
+        by_offer = self._choose(offers, plan)
+        chosen = list(chain.from_iterable(by_offer))
         self._store.begin({entry.path for entry, _ in chosen})
-        missing = [(entry, info) for entry, info in chosen if self._store.is_missing(entry, info)]
+        lacking = [[wanted for wanted in each if self._store.is_missing(*wanted)] for each in by_offer]
+        missing = self._fit(lacking, in_flight, plan)
         self._folders = [entry for entry, _ in chosen if entry.kind == "folder"]
-        self._files = defaultdict(list)
-        spools: dict[int, Spool] = {}
-        for entry, info in missing:
-            if info:
-                self._files[info.id].append(entry)
-                spools[info.id] = spools.get(info.id) or Spool(self._state.path, info)
-        self._check_space(missing, spools)
+        spools, self._files = self._group(missing)
         for entry, _ in missing:
             if entry.kind != "file":
                 self._store.make_folder_or_link(entry)
@@ -70,11 +68,11 @@ class Planner:
         plan.files = sum(entry.kind == "file" for entry, _ in missing)
         plan.size = sum(entry.size for entry, _ in missing)
         present = (e for e, _ in chosen if e.kind == "file" and e.path not in self._store.refused)
-        plan.unchanged = sum(1 for _ in present) - plan.files
+        plan.unchanged = sum(1 for _ in present) - sum(e.kind == "file" for e, _ in chain(*lacking))
         return plan
 
-    def _choose(self, offers: list[Offer], plan: Plan) -> list[_Wanted]:
-        chosen: list[_Wanted] = []
+    def _choose(self, offers: list[Offer], plan: Plan) -> list[list[_Wanted]]:
+        chosen: list[list[_Wanted]] = []
         owners: dict[bytes, Offer] = {}
         for offer in offers:
             entries, matched = select(offer.manifest.entries, self._patterns)
@@ -94,31 +92,54 @@ class Planner:
                 plan.served.add(offer.announcement.sender)
                 plan.matched |= matched
                 objects = offer.manifest.objects
-                chosen += [
-                    (e, objects[e.source] if e.size else None) for e in entries if _top(e.path) in taken
-                ]
+                chosen.append(
+                    [(e, objects[e.source] if e.size else None) for e in entries if _top(e.path) in taken]
+                )
         if self._ledger:
             self._ledger.save()
         return chosen
 
-    def _check_space(self, missing: list[_Wanted], spools: dict[int, Spool]) -> None:
+    def _group(self, missing: list[_Wanted]) -> tuple[dict[int, Spool], dict[int, list[Entry]]]:
+        """The spool and the files of each object."""
+        spools: dict[int, Spool] = {}
+        files = defaultdict(list)
+        for entry, info in missing:
+            if info:
+                files[info.id].append(entry)
+                spools[info.id] = spools.get(info.id) or Spool(self._state.path, info)
+        return spools, files
+
+    def _fit(self, lacking: list[list[_Wanted]], in_flight: set[int], plan: Plan) -> list[_Wanted]:
+        """The offers that the disk has room for, the smallest first, so that a vast one stops no other."""
+        free, fitting = shutil.disk_usage(self._state.path).free, []
+        for needed, missing in sorted(((self._space(each), each) for each in lacking), key=itemgetter(0)):
+            if needed <= free:
+                free -= needed
+                fitting += missing
+                continue
+            plan.cramped[_top(missing[0][0].path)] = (
+                f"too little disk space in {printable(str(self._state.out))}: "
+                f"{byte_size(needed)} more is needed and {byte_size(free)} is free"
+            )
+            # What is left out of a plan is thrown away.
+            fitting += [(entry, info) for entry, info in missing if info and info.id in in_flight]
+        return fitting
+
+    def _space(self, missing: list[_Wanted]) -> int:
         """A file that is a whole object needs no room beyond its spool. A pack goes once it is unpacked."""
+        spools, files_of = self._group(missing)
         unit = os.statvfs(self._state.path).f_frsize or 4096
         needed = sum(spool.space_needed() for spool in spools.values())
         needed += unit * sum(entry.kind == "folder" for entry, _ in missing)
         largest = 0
         for key, spool in spools.items():
-            files = self._files[key]
+            files = files_of[key]
             needed += max(sum(-(-entry.size // unit) * unit for entry in files) - spool.info.size, 0)
             largest = max(
                 largest, spool.info.span(0).size if files[-1].size == spool.info.size else spool.info.size
             )
-        needed += min(2 * largest, sum(spool.info.size for spool in spools.values()))  # journals and drafts
-        if needed > (free := shutil.disk_usage(self._state.path).free):
-            raise LocalError(
-                f"too little disk space in {printable(str(self._state.out))}: "
-                f"{byte_size(needed)} more is needed and {byte_size(free)} is free"
-            )
+        journals_and_drafts = min(2 * largest, sum(spool.info.size for spool in spools.values()))
+        return needed + journals_and_drafts
 
     def put(self, spool: Spool) -> list[Entry]:
         """Stores the files of a verified object, and removes its spool."""

@@ -37,7 +37,7 @@ class StreamSink:
         self._end: Status | None = None
         self._late: Gap | None = None
         self._missed: set[int] = set()  # streams that were ending as this receiver joined
-        self._untrusted: tuple[Cause, float] | None = None  # and when it was first heard
+        self._untrusted: Cause | None = None
         self._files_heard = self._others_heard = self._symbols_are_life = False
         self._read = self._symbols = 0
         self._first_counts: tuple[int, int] | None = None  # symbols sent and heard, at the first status
@@ -206,12 +206,9 @@ class StreamSink:
     def _refuse(self, error: PeerError) -> None:
         self._symbols_are_life = False
         if isinstance(error, UntrustedError):
-            cause = Cause("untrusted", f"refused a stream: {error}", refusal=True)
-            self._untrusted = self._untrusted or (cause, time.monotonic())
+            cause = self._untrusted = Cause("untrusted", f"refused a stream: {error}", refusal=True)
         else:
-            cause = Cause(
-                "block_failed", f"refused a block, since {error}; --key-file keeps out wrong symbols"
-            )
+            cause = Cause("block_failed", f"refused a block ({error}); --key-file keeps out wrong symbols")
         self._intake.notices.say(cause.code, cause.message)
 
     def _follow(self, position: Position) -> StreamOrder | None:
@@ -237,7 +234,7 @@ class StreamSink:
             other = "; another stream was heard, which only a new receiver follows" * self._others_heard
             return Cause("silent", f"the sender has been silent since byte {self._order.offset}{other}")
         if self._untrusted:
-            return self._untrusted[0]
+            return self._untrusted
         if self._files_heard:
             cause = Cause("files", "files are on air, but no stream; receive them with --out")
         else:
@@ -246,6 +243,4 @@ class StreamSink:
 
     def _check_for_stall(self) -> None:
         timeout = self._options.timeout or (SILENCE_SECONDS if self._order else None)
-        # However long this receiver has waited, a stranger's first packet must not end it.
-        patient = self._untrusted is not None and time.monotonic() - self._untrusted[1] < SILENCE_SECONDS
-        self._intake.check_for_stall(self._cause, timeout, patient)
+        self._intake.check_for_stall(self._cause, timeout)

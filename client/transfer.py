@@ -1,6 +1,7 @@
 """The file receiver: from the offers on air to stored files."""
 
 import os
+import time
 from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
@@ -22,14 +23,16 @@ from ripplecast.protocol.text import printable
 
 # At ordinary rates every sender on the group announces itself several times within this.
 _LEAST_LISTENING_SECONDS = 0.1
+_SPACE_CHECK_SECONDS = 30.0
 
 
 class Transfer(Fetcher):
     def __init__(self, out: Path, options: ReceiveOptions, emit: Emit) -> None:
         self._finished = False
+        self._plan = Plan()
         with ExitStack() as stack:
             self._state = state = State(out)
-            stack.callback(lambda: state.close(self._finished))
+            stack.callback(lambda: state.close(self._finished and not self._plan.cramped))
             ledger = Ledger(state.path / LEDGER) if options.trusted else None
             self._reporter = stack.enter_context(closing(Reporter(out, options))) if options.report else None
             super().__init__(state.path, options, emit)
@@ -37,7 +40,7 @@ class Transfer(Fetcher):
             store = stack.enter_context(closing(Store(state, options.overwrite, self._stop)))
             self._cleanup = stack.pop_all()
         self._planner = Planner(state, store, options.patterns, ledger)
-        self._plan = Plan()
+        self._planned_at = 0.0
         self._ranking: list[Peer] = []
         self._planning = self._settled = False
         self._unverified = 0  # objects
@@ -71,12 +74,13 @@ class Transfer(Fetcher):
             reverse=True,
         )
 
+    def _plan_is_stale(self) -> bool:
+        if self._plan.cramped and time.monotonic() - self._planned_at > _SPACE_CHECK_SECONDS:
+            return True
+        return self._offers.changed or self._rank() != self._ranking
+
     def _step(self) -> bool:
-        if (
-            self._intake.joined
-            and not self._planning
-            and (self._offers.changed or self._rank() != self._ranking)
-        ):
+        if self._intake.joined and not self._planning and self._plan_is_stale():
             self._start_plan()
         has_match = self._plan.selected > 0 and self._plan.matched >= set(self._options.patterns)
         if self._planning or self._unverified or not has_match:
@@ -113,7 +117,7 @@ class Transfer(Fetcher):
         self._in_storer(plan, lambda result: self._on_plan(*result))
 
     def _on_plan(self, plan: Plan, refused: dict[bytes, str]) -> None:
-        self._plan, self._planning = plan, False
+        self._plan, self._planning, self._planned_at = plan, False, time.monotonic()
         for key in self._assemblies.keys() - plan.wanted:
             if self._assemblies[key].unverified:  # else it is on its way to the storer, which removes it
                 assembly = self._assemblies.pop(key)
@@ -161,6 +165,7 @@ class Transfer(Fetcher):
             self._emit(Stored(path=os.fsdecode(entry.path), bytes=entry.size))
 
     def _note_refused(self, refused: dict[bytes, str]) -> None:
+        refused = self._plan.cramped | refused
         for path in refused.keys() - self._refused.keys():
             self._intake.notices.say("not_stored", f"not storing {printable(path)}: {refused[path]}", most=20)
         self._refused = refused

@@ -11,8 +11,20 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ripplecast.protocol.manifest import Entry
+from ripplecast.protocol.names import STATE_FOLDER
 
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY
+_CANNOT_STAMP = (errno.EPERM, errno.EACCES, errno.EOPNOTSUPP, errno.ENOSYS)
+
+
+@contextmanager
+def _if_possible() -> Iterator[None]:
+    """The file may not be ours, or its file system may keep no modes or times."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _CANNOT_STAMP:
+            raise
 
 
 class Tree:
@@ -22,13 +34,25 @@ class Tree:
         self.root = os.open(out, _FOLDER)
         self._allowed_mode = allowed_mode
         self._last: tuple[bytes, int] | None = None  # neighbours in a manifest share their folder
+        self._state: os.stat_result | None = None
+        with suppress(FileNotFoundError):
+            self._state = os.stat(STATE_FOLDER, dir_fd=self.root)
+
+    def _refuse_state(self, top_name: bytes) -> None:
+        """A file system that folds case or drops dots knows the state folder by names that we cannot list."""
+        with suppress(FileNotFoundError):
+            status = os.stat(top_name, dir_fd=self.root, follow_symlinks=False)
+            if self._state and os.path.samestat(status, self._state):
+                raise OSError(errno.EPERM, "this file system takes it for the receiver's state folder")
 
     def _locate(self, path: bytes) -> tuple[int, bytes]:
         parent, _, name = path.rpartition(b"/")
         if not parent:
+            self._refuse_state(name)
             return self.root, name
         if self._last is None or self._last[0] != parent:
             self.release()
+            self._refuse_state(parent.partition(b"/")[0])
             fd = os.dup(self.root)
             for part in parent.split(b"/"):
                 try:
@@ -72,11 +96,11 @@ class Tree:
         return entry.mode & self._allowed_mode | (0o700 if entry.kind == "folder" else 0)
 
     def stamp(self, fd: int, entry: Entry, with_mode: bool = True) -> None:
-        with suppress(PermissionError):  # not ours, or a file system with no modes
+        with _if_possible():
             if with_mode:
                 kept = os.fstat(fd).st_mode & stat.S_ISGID if entry.kind == "folder" else 0
                 os.fchmod(fd, self.mode_for(entry) | kept)
-        with suppress(PermissionError):
+        with _if_possible():
             os.utime(fd, ns=(entry.mtime_ns, entry.mtime_ns))
 
     def make_folder(self, entry: Entry, replace: bool) -> None:
@@ -89,7 +113,7 @@ class Tree:
         folder, name = self._locate(entry.path)
         with self._beside(folder, name) as draft:
             os.symlink(entry.detail, draft, dir_fd=folder)
-            with suppress(PermissionError):
+            with _if_possible():
                 os.utime(draft, ns=(entry.mtime_ns, entry.mtime_ns), dir_fd=folder, follow_symlinks=False)
 
     @contextmanager

@@ -1,7 +1,7 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False
 """Batches of packets, written and read at fixed offsets.
 
-    plain:   98 01 kind profile  cf object  ce block  cd K  ce symbol_id  c5 length payload  ce checksum
+    plain:   99 01 kind profile  cf object  ce block  cd K  ce symbol_id  c5 length payload  ce checksum
     offset:   0  1    2       3   4         13        18    21            26        29
 
     sealed:  93 01  c4 0c nonce  c5 length  AES-GCM(the plain packet up to its payload's end) tag
@@ -22,7 +22,7 @@ cdef extern from "crc32c.h" nogil:
 
 cdef enum:
     VERSION = 1
-    PLAIN = 0x98
+    PLAIN = 0x99
     SEALED = 0x93
     BIN8 = 0xC4
     BIN16 = 0xC5

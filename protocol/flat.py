@@ -1,13 +1,13 @@
 """Reads untrusted msgpack in which no map or array holds another, so that its size bounds its memory."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any, TypeVar
 
 import msgpack
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from ripplecast.protocol.errors import PeerError
-from ripplecast.protocol.limits import MAX_FIELDS
+from ripplecast.protocol.limits import MAX_FIELDS, MAX_MESSAGE_BYTES
 from ripplecast.protocol.text import printable
 
 
@@ -41,15 +41,20 @@ FLAT: dict[str, Any] = {
     "object_hook": _refuse_nesting,
     "max_array_len": MAX_FIELDS,
     "max_map_len": MAX_FIELDS,
+    "max_str_len": MAX_MESSAGE_BYTES,  # decoded, text can take four times its bytes
     "max_ext_len": 0,
 }
 
 
-def malformed(error: Exception) -> PeerError:
-    """Names the fault without quoting the peer's value."""
+def malformed(error: Exception, names: Sequence[str] = ()) -> PeerError:
+    """Names the fault without quoting the peer's value. `names` are those of an array's fields."""
     if isinstance(error, ValidationError):
         first = error.errors(include_input=False)[0]
-        return PeerError(printable(f"field {'.'.join(map(str, first['loc']))}: {first['msg']}"))
+        if not first["loc"]:
+            return PeerError("it is not a map")
+        field = first["loc"][0]
+        name = names[field] if isinstance(field, int) and names else field
+        return PeerError(printable(f"field {name}: {first['msg']}"))
     return PeerError(f"it is not well-formed ({type(error).__name__})")
 
 

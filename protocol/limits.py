@@ -11,6 +11,7 @@ MAX_UNPACKED_MANIFEST_BYTES = 256 << 20
 MAX_ENTRIES = 1_000_000
 MAX_OBJECTS = 30_000  # a sender maps two files for each, and Linux allows 65,530 maps
 MAX_BLOCKS = 262_144
+MAX_CONTENT_BYTES = 64 << 40  # files may share an object, so the blocks alone do not bound it
 MAX_PATH_BYTES = 4095
 MAX_NAME_BYTES = 255
 

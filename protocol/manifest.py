@@ -7,12 +7,12 @@ each entry.
 import zlib
 from collections.abc import Iterator
 from dataclasses import astuple, dataclass
-from functools import cache
+from functools import cache, cached_property
 from itertools import islice
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Literal, NamedTuple, TypeVar
 
 import msgpack
-from pydantic import Field, TypeAdapter
+from pydantic import Field, TypeAdapter, ValidationError
 
 from ripplecast.protocol import limits
 from ripplecast.protocol.errors import PeerError
@@ -23,6 +23,9 @@ from ripplecast.protocol.text import printable
 
 _Count = Annotated[int, Field(ge=0, lt=1 << 63)]
 _CHUNK = 1 << 20
+_OBJECT_FIELDS = ("size", "profile", "symbol_size", "digests")
+_RECORD_COST = 400  # bytes of Python objects for an entry, an object or a block
+T = TypeVar("T")
 
 
 class Entry(NamedTuple):
@@ -58,11 +61,18 @@ class Manifest:
         """How many files, and how many bytes."""
         return sum(entry.kind == "file" for entry in self.entries), sum(entry.size for entry in self.entries)
 
+    @cached_property
+    def footprint(self) -> int:
+        """About how many bytes of memory it takes a receiver. Ask only once the lists are complete."""
+        records = len(self.entries) + len(self.objects) + sum(info.blocks for info in self.objects)
+        return records * _RECORD_COST + sum(len(entry.path) + len(entry.detail) for entry in self.entries)
+
     def pack(self) -> bytes:
         """Raises ValueError if a receiver would refuse it for its size."""
         _check_count("files, folders and links", len(self.entries), limits.MAX_ENTRIES)
         _check_count("large files and packs", len(self.objects), limits.MAX_OBJECTS)
         _check_count("blocks", sum(info.blocks for info in self.objects), limits.MAX_BLOCKS)
+        _check_count("bytes of files", self.totals()[1], limits.MAX_CONTENT_BYTES)
         packer = msgpack.Packer(autoreset=False)
         packer.pack({"objects": len(self.objects), "entries": len(self.entries)})
         for record in (*map(astuple, self.objects), *self.entries):
@@ -82,27 +92,37 @@ def _validators() -> tuple[TypeAdapter[tuple[int, int, int, bytes]], TypeAdapter
     return TypeAdapter(tuple[int, int, int, bytes]), TypeAdapter(Entry)
 
 
-def _values(packed: bytes) -> Iterator[object]:
+def _inflate(packed: bytes) -> Iterator[bytes]:
+    """In pieces on both sides, since zlib copies all the input that it has not used."""
     inflater = zlib.decompressobj()
+    for start in range(0, len(packed), _CHUNK):
+        rest = packed[start : start + _CHUNK]
+        while chunk := inflater.decompress(rest, _CHUNK):
+            yield chunk
+            rest = inflater.unconsumed_tail
+        if inflater.eof:
+            return
+
+
+def _values(packed: bytes) -> Iterator[object]:
     unpacker = msgpack.Unpacker(max_buffer_size=limits.MAX_BLOCKS * DIGEST_SIZE + 2 * _CHUNK, **FLAT)
     unpacked = 0
-    while not inflater.eof:
-        chunk = inflater.decompress(packed, _CHUNK)
-        packed = inflater.unconsumed_tail
+    for chunk in _inflate(packed):
         unpacked += len(chunk)
         if unpacked > limits.MAX_UNPACKED_MANIFEST_BYTES:
             raise PeerError(f"it unpacks to over {limits.MAX_UNPACKED_MANIFEST_BYTES:,} bytes")
-        if not chunk:
-            return
         unpacker.feed(chunk)
         yield from unpacker
 
 
-def _fields(value: object, known: int) -> tuple[object, ...]:
+def _record(value: object, validator: TypeAdapter[T], names: tuple[str, ...]) -> T:
     """A later release may add fields at the end."""
-    if not isinstance(value, tuple) or len(value) < known:
+    if not isinstance(value, tuple) or len(value) < len(names):
         raise PeerError("a record is not an array of the right length")
-    return value[:known]
+    try:
+        return validator.validate_python(value[: len(names)], strict=True)
+    except ValidationError as error:
+        raise malformed(error, names) from None
 
 
 def _entry_fault(entry: Entry, objects: list[ObjectInfo], kinds: dict[bytes, str]) -> str | None:
@@ -131,20 +151,22 @@ def _read(values: Iterator[object]) -> Manifest:
     counts = _Counts.model_validate(next(values, None))
     manifest, blocks = Manifest([], []), 0
     for value in islice(values, counts.objects):
-        info = ObjectInfo(*object_validator.validate_python(_fields(value, 4), strict=True))
+        info = ObjectInfo(*_record(value, object_validator, _OBJECT_FIELDS))
         info.check()
         if (blocks := blocks + info.blocks) > limits.MAX_BLOCKS:
             raise PeerError(f"it has over {limits.MAX_BLOCKS:,} blocks")
         manifest.objects.append(info)
     kinds: dict[bytes, str] = {}
     for value in islice(values, counts.entries):
-        entry = entry_validator.validate_python(_fields(value, len(Entry._fields)), strict=True)
+        entry = _record(value, entry_validator, Entry._fields)
         if fault := _entry_fault(entry, manifest.objects, kinds):
             raise PeerError(f"'{printable(entry.path)}': {fault}")
         kinds[entry.path] = entry.kind
         manifest.entries.append(entry)
     if (len(manifest.objects), len(manifest.entries)) != (counts.objects, counts.entries):
         raise PeerError("it is cut short")
+    if manifest.totals()[1] > limits.MAX_CONTENT_BYTES:
+        raise PeerError(f"its files add up to over {limits.MAX_CONTENT_BYTES:,} bytes")
     return manifest
 
 
@@ -153,4 +175,8 @@ def unpack_manifest(packed: bytes) -> Manifest:
     try:
         return _read(_values(packed))
     except (*MALFORMED, zlib.error) as error:
-        raise malformed(error) from None
+        refusal = malformed(error)
+    except MemoryError:
+        refusal = None
+    # Raised out here, so that no traceback keeps what was read so far.
+    raise refusal or PeerError("it does not fit in this process's memory")

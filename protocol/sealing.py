@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 KEY_SIZE = 32
 _CHECK_SIZE = 4
-_KEY_LINE = re.compile(r"ripplecast-(shared|signing|public)-key-(\d{1,4}):(\S+)")
+_KEY_LINE = re.compile(r"ripplecast-(shared|signing|public)-key-([0-9]{1,4}):(.*)")
 
 
 class SharedKey:
@@ -74,9 +74,15 @@ def format_key(kind: str, key: bytes) -> str:
 def parse_key(kind: str, text: str) -> bytes:
     """Reads a key of this kind, or raises ValueError. The message never quotes the key."""
     lines = [line for line in map(str.strip, text.split("\n")) if line and not line.startswith("#")]
-    match = _KEY_LINE.fullmatch(lines[0]) if len(lines) == 1 else None
-    if match is None:
-        raise ValueError("it is not a ripplecast key; make one with 'ripplecast keygen'")
+    matches = [match for line in lines if (match := _KEY_LINE.fullmatch(line))]
+    if not matches:
+        cause = "it is not a ripplecast key" if text.strip() else "it is empty"
+        raise ValueError(f"{cause}; make a key with 'ripplecast keygen'")
+    if len(matches) > 1:
+        raise ValueError(f"it holds {len(matches)} keys; give each a file of its own")
+    if len(lines) > 1:
+        raise ValueError("it holds more than the key's one line; start a comment with #")
+    match = matches[0]
     if match[1] != kind:
         raise ValueError(f"it is a {match[1]} key, and a {kind} key is needed here")
     if match[2] != "1":

@@ -12,7 +12,10 @@ _BYTE_ORDER_MARKS = (
 
 def printable(name: bytes | str, limit: int = 400) -> str:
     """A name that is safe in a terminal or a log: control characters and bad UTF-8 become escapes."""
-    raw = name if isinstance(name, bytes) else name.encode(errors="surrogateescape")
+    try:
+        raw = name if isinstance(name, bytes) else name.encode(errors="surrogateescape")
+    except UnicodeEncodeError:  # half of a surrogate pair
+        raw = str(name).encode(errors="backslashreplace")
     text = raw[:limit].decode(errors="backslashreplace") + ("..." if len(raw) > limit else "")
     if text.isprintable():
         return text
