@@ -60,7 +60,8 @@ def test_compose(tmp_path):
     (tmp_path / "folder").chmod(0o755)
     variables = {"SEND": str(tmp_path / "folder"), "RECEIVERS": "4", "LOSS": "10 50", "RATE": "50M"}
     options = {"cwd": PROJECT, "env": environment() | variables, "text": True, "timeout": 280}
-    assert (commands := compose_commands()), "install Docker Compose: neither of its commands is here"
+    commands = compose_commands()
+    assert commands, "install Docker Compose: neither of its commands is here"
     for command in commands:
         compose = [*command, "--ansi", "never", "--project-name", f"ripplecast-{secrets.token_hex(4)}"]
         try:

@@ -148,6 +148,22 @@ def test_a_disk_that_is_too_small_is_named_at_the_start(lan):
     sender.stop()
 
 
+def test_a_restart_on_a_disk_that_is_still_full_keeps_what_has_come(lan):
+    host = lan.host("receiver", ration=enough() / 2)
+    disk = mount_disk(lan, host, 4 * SIZE)
+    receiver, sender = lan.receive(host), lan.send(lan.host("sender"))
+    seen = receiver.await_share(0.5)
+    receiver.signal("TERM")
+    receiver.wait(3)
+    host.run("sh", "-c", f'head -c {SIZE * 5 // 2} /dev/zero >"$0"', disk / "filler")
+    host.ration(SIZE / 20)
+    assert "too little disk space" in one_line(lan.start(host, "receive", "--out", disk), 1)
+    host.run("rm", disk / "filler")
+    host.ration(enough() / 2)
+    assert lan.receive(host).wait().done["symbols_resumed"] >= seen["symbols_collected"]
+    sender.stop()
+
+
 def test_a_disk_that_fills_up_loses_nothing(lan):
     host = lan.host("receiver", ration=enough() / 2)
     disk = mount_disk(lan, host, 4 * SIZE)
