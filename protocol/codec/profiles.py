@@ -1,22 +1,32 @@
 """The named codes: for each, the shape of a block of K symbols. Integers only, since this is wire format."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from math import comb, isqrt
 
 from ripplecast.protocol.codec._native import Code
-from ripplecast.protocol.codec.shape import Shape
+from ripplecast.protocol.codec.shape import Design, Shape
 
 MAX_BLOCK_SYMBOLS = 1 << 18
 
 Shares = dict[int, int]  # by degree, on any common scale
 
-# Table I of the paper, in millionths.
-PAPER_PHI = {
-    1: 7969, 2: 478570, 3: 161220, 4: 72646, 5: 82558, 8: 56058, 9: 37229, 19: 55590, 65: 25023, 66: 3135,
-}  # fmt: skip
-PAPER_PSI = {2: 15000, 3: 5000}
+# Table I of the paper, in millionths. The paper gives the outer codes' sizes but not the codes.
+PAPER = Design(
+    symbols=65320, checks=1016, weight=4, k_a=800, checks_a=2400, weight_a=5,
+    phi={
+        1: 7969, 2: 478570, 3: 161220, 4: 72646, 5: 82558, 8: 56058, 9: 37229, 19: 55590, 65: 25023, 66: 3135,
+    },
+    psi={2: 15000, 3: 5000},
+)  # fmt: skip
+
+# What `ripplecast design --search` finds.
+LINEAR = Design(
+    symbols=65320, checks=1186, weight=3, k_a=33, checks_a=26, weight_a=5,
+    phi={1: 1476, 2: 517084, 3: 118023, 4: 183395, 8: 42595, 10: 86280, 28: 26626, 32: 21538, 512: 268},
+    psi={1: 895, 2: 1821},
+)  # fmt: skip
 
 # The block sizes at which `default` draws an outer code with a light codeword. More checks draw another.
 SPARE_CHECKS = {
@@ -70,20 +80,36 @@ def _default(size: int) -> Shape:
     )
 
 
-def _table_one(size: int, k_a: int) -> Shape:
-    k = size - k_a
-    checks = -(-k * 1016 // 64520)
-    return Shape.build(
-        k=k, checks=checks, weight=4, k_a=k_a, checks_a=3 * k_a, weight_a=4, phi=PAPER_PHI, psi=PAPER_PSI
-    )
-
-
 def _paper(size: int) -> Shape:
-    return _table_one(size, k_a=size * 800 // 65320)
+    """Small blocks annotate more rows: 2 % of so few would often leave the A-variables unsolvable."""
+    times = 1 if size >= 12_000 else 2 + 4000 // (size + 500)
+    psi = {degree: times * share for degree, share in PAPER.psi.items()}
+    phi = {degree: share - (times - 1) * PAPER.psi.get(degree, 0) for degree, share in PAPER.phi.items()}
+    return replace(PAPER, phi=phi, psi=psi).shape(size)
 
 
 def _raptor(size: int) -> Shape:
-    return _table_one(size, k_a=0)
+    """Omega = Phi + Psi, and an outer code of the same rate and weight."""
+    return replace(PAPER, symbols=PAPER.symbols - PAPER.k_a, k_a=0).shape(size)
+
+
+def _linear(size: int) -> Shape:
+    """A ripple varies by about sqrt(K), so a smaller block needs more rows of degree 1 and more checks.
+
+    The A-variables are too few to be scaled down. They stay as they are, or go once they would cost too much.
+    """
+    stretch = max(isqrt(256 * LINEAR.symbols // size) - 16, 0)
+    k_a = LINEAR.k_a if size >= 16_384 else 0
+    return Shape.build(
+        k=size - k_a,
+        checks=-(-size * (LINEAR.checks + 10 * stretch) // LINEAR.symbols),
+        weight=LINEAR.weight,
+        k_a=k_a,
+        checks_a=k_a and LINEAR.checks_a,
+        weight_a=LINEAR.weight_a,
+        phi={**LINEAR.phi, 1: LINEAR.phi[1] + 150 * stretch},
+        psi={degree: share * LINEAR.symbols // size for degree, share in LINEAR.psi.items() if k_a},
+    )
 
 
 PROFILES = {
@@ -92,6 +118,7 @@ PROFILES = {
         Profile("default", 0, inactivation=True, block_symbols=8192, shape=_default),
         Profile("paper", 1, inactivation=False, block_symbols=65320, shape=_paper),
         Profile("raptor", 2, inactivation=False, block_symbols=65320, shape=_raptor),
+        Profile("linear", 3, inactivation=False, block_symbols=65320, shape=_linear),
     )
 }
 PROFILES_BY_NUMBER = {profile.number: profile for profile in PROFILES.values()}

@@ -53,3 +53,31 @@ class Shape:
             running += share
             degrees.append(Degree((running << 32) // total, degree, annotated))
         return cls(k, n, k_a, k_a + checks_a, min(weight, checks), min(weight_a, checks_a), tuple(degrees))
+
+
+@dataclass(frozen=True)
+class Design:
+    """A code made for blocks of `symbols` symbols, which is scaled in proportion for other sizes."""
+
+    symbols: int
+    checks: int
+    weight: int
+    k_a: int
+    checks_a: int
+    weight_a: int
+    phi: Mapping[int, int]
+    psi: Mapping[int, int]
+
+    def shape(self, size: int) -> Shape:
+        k_a = size * self.k_a // self.symbols
+        k = size - k_a
+        return Shape.build(
+            k=k,
+            checks=-(-k * self.checks // (self.symbols - self.k_a)),
+            weight=self.weight,
+            k_a=k_a,
+            checks_a=k_a and k_a * self.checks_a // self.k_a,
+            weight_a=self.weight_a,
+            phi=self.phi,
+            psi=self.psi,
+        )

@@ -71,7 +71,7 @@ def test_a_wrong_symbol_fails_its_block_which_is_collected_again(air):
 
 
 def test_symbols_that_never_come_right_end_in_failed_verification(air):
-    datagrams = offer_without_symbols(b"file", CONTENT) + [*map(spoiled, forgery.symbols(CONTENT))]
+    datagrams = [*offer_without_symbols(b"file", CONTENT), *map(spoiled, forgery.symbols(CONTENT))]
     receiver = forgery.repeat_until_exit(air.injector(), datagrams, air.receive("--timeout", 1))
     assert "failed its hash" in receiver.wait(4).stderr
     assert not (air.out / "file").exists()

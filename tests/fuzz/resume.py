@@ -1,4 +1,4 @@
-"""Targets for what an earlier run left on disk. The input becomes the files, and the product takes them up."""
+"""Targets for what an earlier run left on disk. The input becomes the files that the product takes up."""
 
 import random
 import struct
