@@ -4,8 +4,9 @@ BIN := .venv/bin
 PIP := PIP_CONSTRAINT=$(CURDIR)/constraints.txt $(BIN)/python -m pip --quiet --disable-pip-version-check
 PRIVATE := scripts/private-network
 PACKAGES := app protocol transport server client
-SOURCES := pyproject.toml constraints.txt $(shell find $(PACKAGES) -type f \
-	\( -name '*.py' -o -name '*.pyi' -o -name '*.pyx' -o -name '*.pxi' -o -name '*.h' \))
+NATIVE := $(shell find $(PACKAGES) -name '*.pyx' -o -name '*.pxi' -o -name '*.h')
+# The install links to each module, so it is redone when their names change, and not when their text does.
+MODULES := .venv/modules-$(firstword $(shell find $(PACKAGES) -name '*.py' -o -name '*.pyi' | sort | cksum))
 
 .PHONY: demo test lint test-package test-network test-docker fuzz codes bench clean
 
@@ -48,12 +49,16 @@ $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=...")'
 	$(PYTHON) -m venv .venv || { rm -rf .venv; exit 1; }
 
-.venv/installed: $(SOURCES) | $(BIN)/python
+$(MODULES): | $(BIN)/python
+	@rm -f .venv/modules-* && touch $@
+
+.venv/installed: pyproject.toml constraints.txt $(NATIVE) $(MODULES)
 	@echo "Installing into .venv (the first time takes a minute or two)"
 	@$(PIP) install --editable . --config-settings editable_mode=strict
+	@$(BIN)/python -m compileall -q build/__editable__*
 	@touch $@
 
-.venv/extra-%: pyproject.toml constraints.txt .venv/installed
+.venv/extra-%: pyproject.toml constraints.txt | .venv/installed
 	@$(BIN)/python -c 'import tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
 		print(*project["optional-dependencies"]["$*"], sep="\n")' > $@.txt
 	@$(PIP) install --requirement $@.txt

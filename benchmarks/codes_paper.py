@@ -13,14 +13,14 @@ from ripplecast.protocol.codec.profiles import PAPER, PROFILES
 from ripplecast.protocol.codec.shape import Design
 
 SEED = 0
-TRIALS = 2000
+TRIALS = 1000
 
 # What `ripplecast design --search --no-annotation` finds with the effort that found `linear`.
 TWIN = Design(
     symbols=65320, checks=1073, weight=3, k_a=0, checks_a=0, weight_a=0, psi={},
     phi={
-        1: 2384, 2: 508609, 3: 154404, 4: 116150, 6: 57520, 7: 54731, 12: 28152, 14: 39922, 32: 1071, 36: 37004,
-        512: 52,
+        1: 2384, 2: 508609, 3: 154404, 4: 116150, 6: 57520, 7: 54731, 12: 28152, 14: 39922, 32: 1071,
+        36: 37004, 512: 52,
     },
 )  # fmt: skip
 
@@ -92,7 +92,8 @@ def ripples_only(images: Path) -> list[list[str]]:
         summary = _ripples_only(name).summary()
         spread = (summary.percentiles[50], summary.percentiles[99], summary.most_extra)
         rows.append([
-            f"`{name}`" if name in PROFILES else name, str(shape.k_a), f"{shape.n - shape.k:,}", _mean(summary),
+            f"`{name}`" if name in PROFILES else name, str(shape.k_a), f"{shape.n - shape.k:,}",
+            _mean(summary),
             *(_percent(extra, summary) for extra in spread), f"{summary.failures} of {summary.trials:,}",
             f"{summary.encode_xors:.2f}", f"{summary.decode_xors:.2f}",
         ])  # fmt: skip
@@ -121,7 +122,8 @@ def section_five(images: Path) -> list[list[str]]:
         ):
             rows.append([
                 f"{100 * overhead:.1f} %", source, f"{phase.recovered:.3f}", f"{phase.p_star:.5f}",
-                f"{phase.m_a:.0f}", format(bound, ".0f") if (bound := getattr(phase, "k_a_bound", None)) else "",
+                f"{phase.m_a:.0f}",
+                format(bound, ".0f") if (bound := getattr(phase, "k_a_bound", None)) else "",
             ])  # fmt: skip
     return rows
 

@@ -1,4 +1,4 @@
-"""The sender's cost as receivers are added. It prints the tables of docs/scale.md."""
+"""The sender's cost as receivers are added. It prints two tables of docs/performance.md."""
 
 import argparse
 import filecmp

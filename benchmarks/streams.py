@@ -16,15 +16,18 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import partial
+from itertools import count
 from shutil import which
 from typing import IO, NamedTuple
 
 import msgpack
 import numpy as np
 
+from benchmarks.figures import heading, row
 from ripplecast.protocol.codec._native import Graph
 from ripplecast.protocol.codec.profiles import DEFAULT, code_for
 from ripplecast.protocol.packets import Kind
+from ripplecast.protocol.repair import failure_bound
 
 HOST, PORT = "239.255.77.77", 7777
 LOSSES = (0, 5, 20)
@@ -175,6 +178,20 @@ def burst(percent: int, feed: Feed) -> str:
     return f"{np.median(bursts) * 1000:.1f}"
 
 
+def repair_check() -> None:
+    """The sum beside the real decoder, with so little repair that failures can be counted."""
+    chance, trials = np.random.default_rng(0), 1_000_000
+    heading("K", "Loss", "n", "The sum", f"Failures in {trials:,} blocks")
+    for symbols, loss, target in ((16, 0.1, 1e-3), (16, 0.1, 1e-5), (64, 0.2, 1e-3), (64, 0.2, 1e-5)):
+        sent = next(sent for sent in count(symbols) if failure_bound(symbols, sent, loss) < target)
+        failures = 0
+        for start in chance.integers(1 << 32, size=trials, dtype=np.uint32):
+            graph = Graph(code_for(DEFAULT, symbols), True)
+            graph.add(np.flatnonzero(chance.random(sent) >= loss).astype(np.uint32) + start)
+            failures += not graph.complete
+        row(symbols, f"{loss:.0%}", sent, f"{failure_bound(symbols, sent, loss):.1e}", failures)
+
+
 def lose(percent: int) -> None:
     rule = f"udp dport {PORT} numgen random mod 100 < {percent} drop" if percent else ""
     chain = f"chain input {{ type filter hook input priority 0; {rule}\n}}"
@@ -197,8 +214,11 @@ def _measure() -> None:
         "Link", "Line delay, ms", "Video delay, ms", "Mbit/s at `--rate 100M`", "Mbit/s at `--rate 1G`",
         "Line burst, ms", "Video burst, ms",
     ]  # fmt: skip
-    for row in (head, ["---"] * len(head), *rows):
-        print(f"| {' | '.join(row)} |")
+    heading(*head)
+    for cells in rows:
+        row(*cells)
+    print()
+    repair_check()
 
 
 def main() -> None:

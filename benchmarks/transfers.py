@@ -1,4 +1,4 @@
-"""Whole transfers beside UFTP and udpcast. A peer first tries several settings, and then runs its best."""
+"""Whole transfers beside UFTP and udpcast. Each tool first tries several settings, and then runs its best."""
 
 import subprocess
 import sys
@@ -15,6 +15,7 @@ from benchmarks.figures import heading, ratio, row, spread
 Contender = Callable[..., Result]
 GIGABYTE = 10**9
 QUICK_TIMERS = "-r 0.005:0.001:0.1"
+OUR_RATES = ["--rate max", "--rate 6G", "--rate 4G"]
 FASTEST = {
     "UFTP": (
         contenders.uftp,
@@ -22,7 +23,7 @@ FASTEST = {
     ),
     "udpcast": (
         contenders.udpcast,
-        ["", "--slice-size 1024", "--min-slice-size 1024 --slice-size 1024", "--fec 8x4/128"],
+        ["", "--min-slice-size 1024 --slice-size 1024", "--fec 8x4/128"],
     ),
 }
 LEANEST = {
@@ -58,16 +59,18 @@ def speed(folder: Path, runs: int) -> None:
         with stage(folder, loss=0.01, batches=batches) as on:
             return contender(on, file, 60, *flags.split())
 
+    def seconds(contender: Contender, batches: bool, flags: str) -> float:
+        return run(contender, flags, batches).seconds
+
     keyed = partial(contenders.ripplecast, both=("--key-file", folder / "key"))
-    entrants: dict[str, tuple[Contender, str]] = {
-        "ripplecast": (contenders.ripplecast, "--rate max"),
-        "ripplecast, keyed": (keyed, "--rate max"),
-    }
-    for name, (peer, candidates) in FASTEST.items():
-        if best := _best(name, lambda flags, peer=peer: run(peer, flags).seconds, candidates):
-            entrants[name] = (peer, best[0])
+    tools = {"ripplecast": (contenders.ripplecast, OUR_RATES), "ripplecast, keyed": (keyed, OUR_RATES)}
     heading("Offloads", "Tool", "Settings", "MB/s", "Ratio to UFTP", "CPU s: sender, receiver")
+    entrants: dict[str, tuple[Contender, str]] = {}
     for batches in (True, False):
+        # The peers use no offloads, so their best settings stay.
+        for name, (tool, candidates) in (tools | FASTEST if batches else tools).items():
+            if best := _best(name, partial(seconds, tool, batches), candidates):
+                entrants[name] = (tool, best[0])
         results = defaultdict(list)
         for _ in range(runs):
             for name, entrant in entrants.items():

@@ -2,11 +2,21 @@
 #include <stddef.h>
 #include <stdint.h>
 #include <string.h>
+#include <sys/mman.h>
 
 /* More streams than this at once defeat the processor's prefetcher. */
 #define XOR_GROUP 8
 
 typedef void (*xor_kernel)(uint8_t *, const uint8_t *const *, size_t, size_t);
+
+#define XOR_REST(WIDTH)                                                                        \
+    for (; at + WIDTH <= size; at += WIDTH) {                                                  \
+        typedef uint8_t piece __attribute__((vector_size(WIDTH), aligned(1), may_alias));      \
+        piece sum = *(const piece *)(sources[0] + at);                                         \
+        for (size_t source = 1; source < count; source++)                                      \
+            sum ^= *(const piece *)(sources[source] + at);                                     \
+        *(piece *)(target + at) = sum;                                                         \
+    }
 
 /* Defines a kernel on vectors of WIDTH bytes. The target may be one of the sources. */
 #define DEFINE_XOR_KERNEL(name, WIDTH, attributes)                                             \
@@ -24,31 +34,29 @@ typedef void (*xor_kernel)(uint8_t *, const uint8_t *const *, size_t, size_t);
             lane *out = (lane *)(target + at);                                                 \
             out[0] = sum0, out[1] = sum1, out[2] = sum2, out[3] = sum3;                        \
         }                                                                                      \
-        for (; at + WIDTH <= size; at += WIDTH) {                                              \
-            lane sum = *(const lane *)(sources[0] + at);                                       \
-            for (size_t source = 1; source < count; source++)                                  \
-                sum ^= *(const lane *)(sources[source] + at);                                  \
-            *(lane *)(target + at) = sum;                                                      \
-        }                                                                                      \
-        for (; at < size; at++) {                                                              \
-            uint8_t sum = sources[0][at];                                                      \
-            for (size_t source = 1; source < count; source++) sum ^= sources[source][at];      \
-            target[at] = sum;                                                                  \
-        }                                                                                      \
+        XOR_REST(WIDTH)                                                                        \
+        XOR_REST(16)                                                                           \
+        XOR_REST(1)                                                                            \
     }
 
 /* The compiler lowers 16-byte vectors to SSE2, NEON or plain words. */
 DEFINE_XOR_KERNEL(xor_portable, 16, )
 #if defined(__x86_64__)
 DEFINE_XOR_KERNEL(xor_avx2, 32, __attribute__((target("avx2"))))
+DEFINE_XOR_KERNEL(xor_avx512, 64, __attribute__((target("avx512f"))))
 #endif
 
 static xor_kernel xor_chosen = xor_portable;
 
-static const char *xor_choose(int portable) {
+static const char *xor_choose(int widest) {
     xor_chosen = xor_portable;
 #if defined(__x86_64__)
-    if (!portable && __builtin_cpu_supports("avx2")) {
+    /* VBMI2 marks the processors that do not lower their clock for 64-byte vectors. */
+    if (widest >= 64 && __builtin_cpu_supports("avx512vbmi2")) {
+        xor_chosen = xor_avx512;
+        return "avx512";
+    }
+    if (widest >= 32 && __builtin_cpu_supports("avx2")) {
         xor_chosen = xor_avx2;
         return "avx2";
     }
@@ -73,4 +81,16 @@ static inline void xor_sources(uint8_t *target, const uint8_t **sources, size_t 
 static inline void prefetch_symbol(const uint8_t *symbol) {
     __builtin_prefetch(symbol);
     __builtin_prefetch(symbol + 64);
+}
+
+static inline void prefetch_whole(const uint8_t *symbol, size_t size) {
+    for (size_t at = 0; at < size; at += 64) __builtin_prefetch(symbol + at);
+}
+
+/* One call is cheaper than a fault for each page. Where it is not known, the faults do the work. */
+static inline void fault_in(uint8_t *memory, size_t size) {
+#ifdef MADV_POPULATE_WRITE
+    size_t skip = -(uintptr_t)memory % 4096;
+    if (size > skip) madvise(memory + skip, (size - skip) / 4096 * 4096, MADV_POPULATE_WRITE);
+#endif
 }

@@ -198,7 +198,7 @@ class Network(ExitStack):
             f"link add name {host.port} mtu {mtu} type veth peer name eth0 mtu {mtu} netns {host.pid}",
             f"link set dev {host.port} master br0 up",
         )
-        lines = ["link set dev lo up", f"address add {host.address}/24 dev eth0"]
+        lines = ["link set dev lo up", f"address add {host.address}/24 broadcast + dev eth0"]
         if not batches:
             lines.append("link set dev eth0 gso_max_segs 1")
         if ipv6:

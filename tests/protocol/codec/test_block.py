@@ -45,13 +45,13 @@ def test_a_large_block_with_the_profiles_own_decoder(profile, size):
     assert (decoder.symbols_used <= size + 20) == PROFILES[profile].inactivation
 
 
-@pytest.mark.parametrize("symbol_size", [1, 15, 16, 31, 32, 63, 64, 65, 127, 128, 129, 191, 1280, 1399])
+@pytest.mark.parametrize("symbol_size", [1, 15, 16, 31, 32, 63, 64, 65, 127, 128, 129, 191, 1280, 1376, 1399])
 def test_the_portable_and_the_vector_xor_agree(symbol_size):
     data, ids = np.random.default_rng(symbol_size).bytes(60 * symbol_size), list(range(100))
     expected = b"".join(reference.Code(PROFILES["default"].shape(60)).encode(data, symbol_size, ids))
     try:
-        for portable in (True, False):
-            assert choose_xor(portable) == "portable" or not portable
+        for widest in (16, 32, 64):
+            assert choose_xor(widest) == "portable" or widest > 16
             symbols, decoder = Encoder(data, symbol_size).symbols(ids), Decoder(len(data), symbol_size)
             assert symbols.tobytes() == expected
             assert decoder.add(ids, symbols)
