@@ -33,9 +33,9 @@ def markdown(rows: Sequence[Sequence[str]]) -> str:
 
 def replace_table(page: Path, section: str, table: str) -> None:
     marked = re.compile(rf"(?<=<!-- table: {section} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-    text, found = marked.subn(lambda _: table, page.read_text())
-    if found != 1:
-        raise SystemExit(f"{page} must mark the place of table {section!r} once")
+    text, found = marked.subn(lambda _: table, page.read_text(), count=1)
+    if not found:
+        raise SystemExit(f"{page} must mark the place of table {section!r}")
     page.write_text(text)
 
 
