@@ -56,8 +56,7 @@ class ContainerNetwork(Network):
             *("--network", "none", "--cap-add", "NET_ADMIN", "--volume", f"{self._folder}:{self._folder}"),
             *(*options, IMAGES["test"], *HOLD),
         )
-        # With --interactive and no input, `docker exec` now and then returns while its command runs on.
-        return Node(name, pid, ("docker", "exec", container), ("docker", "exec", "--interactive", container))
+        return Node(name, pid, ("docker", "exec", "--interactive", container))
 
     def _open_switch(self):
         return self._open_container("switch")

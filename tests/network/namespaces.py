@@ -78,11 +78,11 @@ def run(*command: object, stdin: str = "") -> str:
 class Node:
     """A place to run commands. `enter` goes before each; `pid` names its namespace to the switch."""
 
-    def __init__(self, name: str, pid: int, enter: Sequence[str], with_input: Sequence[str] = ()) -> None:
-        self.name, self.pid, self.enter, self.with_input = name, pid, enter, with_input or enter
+    def __init__(self, name: str, pid: int, enter: Sequence[str]) -> None:
+        self.name, self.pid, self.enter = name, pid, enter
 
     def run(self, *command: object, stdin: str = "") -> str:
-        return run(*(self.with_input if stdin else self.enter), *command, stdin=stdin)
+        return run(*self.enter, *command, stdin=stdin)
 
     def ip(self, *lines: str) -> None:
         self.run("ip", "-batch", "-", stdin="\n".join(lines) + "\n")
@@ -99,14 +99,13 @@ class Host(Node):
     """Its `eth0` is plugged into `port` of the switch."""
 
     def __init__(self, node: Node, number: int, on_exit: Callable[..., object]) -> None:
-        super().__init__(node.name, node.pid, node.enter, node.with_input)
+        super().__init__(node.name, node.pid, node.enter)
         self.port, self.address, self.address6 = f"port{number}", f"10.77.0.{number}", f"fd77::{number}"
         self._on_exit = on_exit
 
     def popen(self, *command: object, **options: Any) -> subprocess.Popen[Any]:
-        """Starts a process that ends with the network, or with the calling thread."""
-        enter = self.enter if options.get("stdin") in (None, subprocess.DEVNULL) else self.with_input
-        words = [*enter, "setpriv", "--pdeathsig", "KILL", *map(str, command)]
+        """Starts a process that ends with the network."""
+        words = [*self.enter, *map(str, command)]
         process = subprocess.Popen(words, **{"env": environment()} | options)
         self._on_exit(process.wait)
         self._on_exit(process.kill)
@@ -171,7 +170,9 @@ class Network(ExitStack):
     def _open_namespaces(self, name: str, *unshare: str) -> Node:
         pid = self._hold(*unshare, "--net", "--mount", "--uts", *HOLD)
         user = ("--user", "--preserve-credentials") if os.geteuid() else ()
-        return Node(name, pid, ("nsenter", f"--target={pid}", *user, "--net", "--mount", "--uts", "--wd"))
+        enter = ("nsenter", f"--target={pid}", *user, "--net", "--mount", "--uts", "--wd")
+        # Not for containers: there the parent is the runtime, which exits at once.
+        return Node(name, pid, (*enter, "setpriv", "--pdeathsig", "KILL"))
 
     def _open_switch(self) -> Node:
         path = environment()["PATH"]
