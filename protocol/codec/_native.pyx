@@ -15,7 +15,6 @@ cdef extern from "xor.h" nogil:
     const char *xor_choose(int widest)
     void xor_sources(uint8_t *target, const uint8_t **sources, size_t count, size_t size)
     void prefetch_symbol(const uint8_t *symbol)
-    void prefetch_whole(const uint8_t *symbol, size_t size)
     void fault_in(uint8_t *memory, size_t size)
 
 

@@ -1,9 +1,5 @@
 # Payloads at the receiver: touched once the graph is complete, in the order that it found.
 
-cdef enum:
-    LOOK_AHEAD = 2  # variables
-
-
 @cython.final
 @cython.internal
 cdef class Substitution:
@@ -60,17 +56,7 @@ cdef class Substitution:
             variable = self.graph.order[position]
             row = self.graph.variables[variable].solved_by
             if row != INACTIVE and (not with_inactive or self.depends_on_inactive(variable)):
-                if self.symbol_size and position + LOOK_AHEAD < self.graph.solved:
-                    self.prefetch(self.graph.order[position + LOOK_AHEAD])
                 self.sum_row(self.value(variable), row, variable, with_inactive)
-
-    cdef inline void prefetch(self, uint32_t variable) noexcept nogil:
-        """A variable's own place and its symbol are the two that no recent sum has touched."""
-        cdef uint32_t row = self.graph.variables[variable].solved_by
-        if row != INACTIVE and row >= self.graph.code.check_count:
-            prefetch_whole(self.symbol(row), self.symbol_size)
-            prefetch_whole(self.value(variable), self.symbol_size)
-            prefetch_symbol(<const uint8_t *>self.graph.members_of(row))
 
     cdef inline bint depends_on_inactive(self, uint32_t variable) noexcept nogil:
         return first_bit(self.graph.elimination.terms_of(variable), self.graph.elimination.words) != NONE

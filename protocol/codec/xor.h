@@ -83,10 +83,6 @@ static inline void prefetch_symbol(const uint8_t *symbol) {
     __builtin_prefetch(symbol + 64);
 }
 
-static inline void prefetch_whole(const uint8_t *symbol, size_t size) {
-    for (size_t at = 0; at < size; at += 64) __builtin_prefetch(symbol + at);
-}
-
 /* One call is cheaper than a fault for each page. Where it is not known, the faults do the work. */
 static inline void fault_in(uint8_t *memory, size_t size) {
 #ifdef MADV_POPULATE_WRITE
