@@ -15,7 +15,7 @@ from benchmarks.figures import heading, ratio, row, spread
 Contender = Callable[..., Result]
 GIGABYTE = 10**9
 QUICK_TIMERS = "-r 0.005:0.001:0.1"
-OUR_RATES = ["--rate max", "--rate 6G", "--rate 4G"]
+OUR_RATES = ["--rate max", "--rate 8G", "--rate 5G", "--rate 3G"]
 FASTEST = {
     "UFTP": (
         contenders.uftp,

@@ -16,8 +16,9 @@ _FLUSH_SECONDS = 0.2  # the most that a kill can lose
 _ARENA_BYTES = 96 << 20
 _BYTES_A_BLOCK = 256 << 10  # of arena, so that each write is long
 _LEAST_ARENA = 4 << 20
-# A graph takes about 150 bytes a symbol. Blocks past this budget run their ripples once K symbols are in.
-_LIVE_SYMBOLS = 270_000
+# A graph takes about 150 bytes a symbol, and three times the work once it has left the processor's cache.
+# So blocks past this budget run their ripples when K symbols are in.
+_LIVE_SYMBOLS = 80_000
 _FAILURES_WITHOUT_HOPE = 3
 
 
