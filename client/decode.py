@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from ripplecast.client import journal
 from ripplecast.client.assembly import Block
-from ripplecast.protocol.codec._native import Graph, blank_symbols, solve
+from ripplecast.protocol.codec._native import Graph, solve
+from ripplecast.protocol.codec.buffers import aligned_rows
 from ripplecast.protocol.codec.profiles import code_for
 from ripplecast.protocol.objects import digest_of
 
@@ -39,9 +40,9 @@ class BlockDecoder:
     def _rows(self, count: int, size: int) -> NDArray[np.uint8]:
         """This thread's buffer. Fresh memory for each block would cost as much as its XORs."""
         if count * size > 3 * _ORDINARY_BLOCK:
-            return blank_symbols(count, size)
+            return aligned_rows(count, size)
         if not hasattr(self._own, "buffer"):
-            self._own.buffer = blank_symbols(1, 3 * _ORDINARY_BLOCK)[0]
+            self._own.buffer = aligned_rows(1, 3 * _ORDINARY_BLOCK)[0]
         rows: NDArray[np.uint8] = self._own.buffer[: count * size].reshape(count, size)
         return rows
 

@@ -15,7 +15,6 @@ cdef extern from "xor.h" nogil:
     const char *xor_choose(int widest)
     void xor_sources(uint8_t *target, const uint8_t **sources, size_t count, size_t size)
     void prefetch_symbol(const uint8_t *symbol)
-    void fault_in(uint8_t *memory, size_t size)
 
 
 cdef extern from * nogil:
@@ -39,15 +38,6 @@ cdef void *resized(void *memory, size_t count, size_t size) except NULL nogil:
         with gil:
             raise MemoryError()
     return memory
-
-
-def blank_symbols(count, symbol_size):
-    """Uninitialised rows that start on a cache line, since a vector that straddles two costs two loads."""
-    memory = np.empty(count * symbol_size + 64, np.uint8)
-    cdef uint8_t[::1] view = memory
-    if 1 << 18 <= view.shape[0] < 1 << 22:  # for more, NumPy asks for huge pages
-        fault_in(&view[0], view.shape[0])
-    return memory[-<size_t>&view[0] % 64 :][: count * symbol_size].reshape(count, symbol_size)
 
 
 def choose_xor(int widest=64):

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ripplecast.protocol.codec._native import Code, Fountain, Graph, IdSet, blank_symbols, precode, solve
+from ripplecast.protocol.codec._native import Code, Fountain, Graph, IdSet, precode, solve
+from ripplecast.protocol.codec.buffers import recycled_rows
 from ripplecast.protocol.codec.profiles import code_for, find_profile
 
 MAX_SYMBOL_SIZE = 65535
@@ -100,7 +101,7 @@ class Decoder:
         self._graph = Graph(code, inactivation)
         self._seen = IdSet()
         spare = 32 if inactivation else 32 + code.size // 16
-        self._symbols = blank_symbols(code.size + spare, symbol_size)
+        self._symbols = recycled_rows(code.size + spare, symbol_size)
         self._result: memoryview | None = None
         self._lock = threading.Lock()  # the native calls release the GIL
 
@@ -131,18 +132,18 @@ class Decoder:
         if symbols.shape != expected:
             raise ValueError(f"symbols must have shape {expected}, one row for each id, not {symbols.shape}")
         with self._lock:
-            if not self.done:
+            if not self._graph.complete:
                 fresh = self._seen.admit(checked)
                 if len(fresh) < len(checked):
                     checked, symbols = checked[fresh], symbols[fresh]
-                start = self.symbols_used
+                start = self._graph.symbols_used
                 self._keep(start, symbols[: self._graph.add(checked)])
-            return self.done
+            return self._graph.complete
 
     def _keep(self, start: int, symbols: NDArray[np.uint8]) -> None:
         end = start + len(symbols)
         if end > len(self._symbols):
-            grown = blank_symbols(end + end // 4, symbols.shape[1])
+            grown = recycled_rows(end + end // 4, symbols.shape[1])
             grown[:start] = self._symbols[:start]
             self._symbols = grown
         self._symbols[start:end] = symbols
@@ -153,7 +154,7 @@ class Decoder:
             if self._result is None:
                 if not self.done:
                     raise ValueError(f"the block is not decoded after {self.symbols_used} symbols; add more")
-                values = blank_symbols(self._graph.code.variables, self._symbols.shape[1])
+                values = recycled_rows(self._graph.code.variables, self._symbols.shape[1])
                 solve(self._graph, self._symbols, values)
                 self._symbols = np.empty((0, values.shape[1]), np.uint8)
                 self._result = values.reshape(-1).data.toreadonly()

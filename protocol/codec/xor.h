@@ -2,7 +2,6 @@
 #include <stddef.h>
 #include <stdint.h>
 #include <string.h>
-#include <sys/mman.h>
 
 /* More streams than this at once defeat the processor's prefetcher. */
 #define XOR_GROUP 8
@@ -81,12 +80,4 @@ static inline void xor_sources(uint8_t *target, const uint8_t **sources, size_t 
 static inline void prefetch_symbol(const uint8_t *symbol) {
     __builtin_prefetch(symbol);
     __builtin_prefetch(symbol + 64);
-}
-
-/* One call is cheaper than a fault for each page. Where it is not known, the faults do the work. */
-static inline void fault_in(uint8_t *memory, size_t size) {
-#ifdef MADV_POPULATE_WRITE
-    size_t skip = -(uintptr_t)memory % 4096;
-    if (size > skip) madvise(memory + skip, (size - skip) / 4096 * 4096, MADV_POPULATE_WRITE);
-#endif
 }
