@@ -110,25 +110,13 @@ def tail(images: Path) -> list[list[str]]:
     return rows
 
 
-def _twins(shape: Shape) -> int:
-    """How many sources have the very checks of an earlier one: the lightest codewords there can be."""
-    checks = Code(shape).checks()[: shape.n - shape.k]
-    members = np.concatenate([np.array(check) for check in checks])
-    numbers = np.repeat(np.arange(len(checks)), [len(check) for check in checks])
-    columns = numbers[np.argsort(members, kind="stable")][: shape.k * shape.weight].reshape(shape.k, -1)
-    return int((np.diff(np.sort(columns @ len(checks) ** np.arange(shape.weight))) == 0).sum())
-
-
 def floor(images: Path) -> list[list[str]]:
-    """In each range of K, the size with the most twins has about the highest error floor."""
-    rows = [["K", "Twins", "Floor at K + 64, computed", "Trials", "Mean extra", "Above 20"]]
-    for low, high in pairwise(FILE_SIZES):
-        worst = max(range(low + 1, high + 1), key=lambda size: _twins(DEFAULT.shape(size)))
-        for size, note in ((worst, f", worst of {low + 1:,} to {high:,}"), (high, "")):
-            shape, count = DEFAULT.shape(size), 1000 * round(32_768 / high) * (3 if note else 1)
-            trials = _trials(shape, count, seed=SEED + 1)
-            rows.append([
-                f"{size:,}{note}", str(_twins(shape)), f"{error_floor(Code(shape), 64):.0e}", f"{count:,}",
-                f"{trials.extra.mean():.2f}", str((trials.extra > 20).sum()),
-            ])  # fmt: skip
+    rows = [["K", "Floor at K + 64, computed", "Trials", "Mean extra", "Above 20", "Above 64"]]
+    for size, count in ((2048, 40_000), (4096, 20_000), (8192, 10_000), (16384, 3000)):
+        shape = DEFAULT.shape(size)
+        extra = _trials(shape, count, seed=SEED + 1).extra
+        rows.append([
+            f"{size:,}", f"{error_floor(Code(shape), 64):.0e}", f"{count:,}", f"{extra.mean():.2f}",
+            str((extra > 20).sum()), str((extra > 64).sum()),
+        ])  # fmt: skip
     return rows

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from ripplecast import Decoder
+from ripplecast.lab.trials import run_trials
 from ripplecast.protocol.codec.profiles import DEFAULT
 from ripplecast.protocol.objects import count_blocks, cut
 from ripplecast.protocol.packets import symbol_size_for
@@ -22,7 +22,7 @@ LIVE_LOSS = 0.1
 LIVE_RATE = "20M"  # one machine has to decode for every receiver
 SIMULATED_SIZE = 100_000_000
 TRIALS = 20
-DECODES = 1000
+DECODES = 10_000
 
 
 def send_to(count: int, folder: Path, report: bool) -> str:
@@ -71,17 +71,6 @@ def live(most: int) -> None:
                 print(send_to(count, Path(folder), report), flush=True)
 
 
-def extra_symbols(symbols: int, random: np.random.Generator) -> NDArray[np.int64]:
-    """How many beyond K the real decoder took, in each of many decodes."""
-    extras = []
-    for _ in range(DECODES):
-        decoder = Decoder(symbols, symbol_size=1)
-        while not decoder.add(random.integers(1 << 32, size=symbols), np.zeros((symbols, 1), np.uint8)):
-            pass
-        extras.append(decoder.symbols_used - symbols)
-    return np.array(extras)
-
-
 def fountain(
     blocks: NDArray[np.int64], extras: NDArray[np.int64], count: int, loss: float, random: np.random.Generator
 ) -> int:
@@ -108,7 +97,8 @@ def simulated() -> None:
     random, symbol_size = np.random.default_rng(0), symbol_size_for(1500)
     number = count_blocks(SIMULATED_SIZE, symbol_size, DEFAULT)
     blocks = np.array([cut(SIMULATED_SIZE, symbol_size, number, index).symbols for index in range(number)])
-    symbols, extras = int(blocks.sum()), extra_symbols(int(blocks[0]), random)
+    symbols = int(blocks.sum())
+    extras = run_trials(DEFAULT.shape(int(blocks[0])), inactivation=True, trials=DECODES, seed=0).extra
     print(f"{number} blocks of {blocks[0]:,}; extra symbols: mean {extras.mean():.2f}, most {extras.max()}\n")
     print("| Loss | Receivers | Least possible | ripplecast | Its worst trial | Retransmission |")
     print("|--:|--:|--:|--:|--:|--:|")

@@ -26,6 +26,7 @@ class Block:
     count: int = 0  # different symbols on disk
     resumed: int = 0  # of those, how many an earlier run collected
     failures: int = 0
+    shed: int = 0  # symbols beyond K that were given up to make room
     stage: Stage = Stage.COLLECTING
     seen: IdSet = field(default_factory=IdSet)
     graph: Graph | None = None  # where memory allows, the ripples run as symbols arrive
@@ -47,9 +48,16 @@ class Block:
         likely = self.assembly.info.profile.inactivation and self.count >= self.span.symbols + _LIKELY_ENOUGH
         return self.stage is Stage.DECODING and likely
 
+    def shed_surplus(self) -> None:
+        """What a full block still lacks is some rare row, so those beyond K make way for others."""
+        self.assembly.spool.forget(self.index, keep=self.span.symbols)
+        self.shed += self.count - self.span.symbols
+        self.count, self.resumed = self.span.symbols, min(self.resumed, self.span.symbols)
+        self.try_at = self.capacity
+
     def start_again(self) -> None:
         self.assembly.spool.forget(self.index)
-        self.count = self.resumed = 0
+        self.count = self.resumed = self.shed = 0
         self.try_at = self.span.symbols
         self.seen = IdSet()
         self.failures += 1

@@ -23,6 +23,7 @@ _ORDINARY_BLOCK = 16 << 20
 class Verdict(Enum):
     VERIFIED = auto()
     NEEDS_MORE = auto()
+    LACKS_RANK = auto()  # and has no room for more symbols
     FAILED = auto()
 
 
@@ -53,7 +54,7 @@ class BlockDecoder:
             count = block.count
             graph = self._run_ripples(block, count)
             if not graph.complete:
-                return Outcome(Verdict.NEEDS_MORE if count < block.capacity else Verdict.FAILED, count)
+                return Outcome(Verdict.NEEDS_MORE if count < block.capacity else Verdict.LACKS_RANK, count)
             return Outcome(self._solve(block, graph), graph.symbols_used)
 
     def _is_decoded(self, block: Block) -> bool:

@@ -170,14 +170,17 @@ class Fetcher(ABC):
             block.try_at = min(
                 outcome.symbols_used + (1 if cheap else 1 + block.span.symbols // 256), block.capacity
             )
-        elif outcome.verdict is Verdict.FAILED:
+        elif outcome.verdict is Verdict.LACKS_RANK and block.shed < block.span.symbols:
             self._collector.drop_graph(block)
-            self._tally.fail(block, outcome.symbols_used)
+            block.shed_surplus()
+        elif outcome.verdict is not Verdict.VERIFIED:
+            self._collector.drop_graph(block)
+            self._tally.fail(block, outcome.symbols_used + block.shed)
             block.start_again()
             self._intake.notices.say("block_failed", "a block failed its hash and is collected again")
         else:
             self._collector.drop_graph(block)
-            self._tally.verify(block, outcome.symbols_used)
+            self._tally.verify(block, outcome.symbols_used + block.shed)
             block.stage, block.seen = Stage.VERIFIED, IdSet()
             assembly.unverified -= 1
             self._intake.note_progress()

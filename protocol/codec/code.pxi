@@ -42,15 +42,39 @@ cdef struct OuterCode:
     uint32_t first_check
     uint32_t checks
     uint32_t weight
+    bint avoids_twins
+
+
+cdef bint is_twin(const uint32_t *hand, uint32_t weight, const uint32_t **hands, size_t slots) noexcept nogil:
+    """Looks for the same checks, in any order, in the hash table `hands`. If they are new, it adds them."""
+    cdef uint64_t state, mixed = 0
+    cdef uint32_t held, shared
+    for held in range(weight):
+        state = hand[held]
+        mixed += draw(&state)
+    while hands[mixed & (slots - 1)] != NULL:
+        shared = 0
+        for held in range(weight):
+            shared += contains(hands[mixed & (slots - 1)], weight, hand[held])
+        if shared == weight:
+            return True
+        mixed += 1
+    hands[mixed & (slots - 1)] = hand
+    return False
 
 
 cdef int deal_checks(OuterCode outer, uint64_t state, uint32_t *dealt) except -1 nogil:
     """Deals `weight` different checks to each source, from a deck that is reshuffled when it runs out."""
     cdef uint32_t *deck = <uint32_t *>zeroed(outer.checks, sizeof(uint32_t))
-    cdef uint32_t card, source, held, top = 0
+    cdef uint32_t card, held, source = 0, top = 0
+    cdef size_t slots = 1
+    cdef bint second_try = False
+    while outer.avoids_twins and slots < 4 * outer.sources:
+        slots *= 2
+    cdef const uint32_t **hands = <const uint32_t **>zeroed(slots, sizeof(void *))
     for card in range(outer.checks):
         deck[card] = outer.first_check + card
-    for source in range(outer.sources):
+    while source < outer.sources:
         for held in range(outer.weight):
             card = top + draw_below(&state, outer.checks - top)
             while contains(dealt, held, deck[card]):
@@ -58,8 +82,12 @@ cdef int deal_checks(OuterCode outer, uint64_t state, uint32_t *dealt) except -1
             deck[top], deck[card] = deck[card], deck[top]
             dealt[held] = deck[top]
             top = top + 1 if top + 1 < outer.checks else 0
-        dealt += outer.weight
+        second_try = outer.avoids_twins and is_twin(dealt, outer.weight, hands, slots) and not second_try
+        if not second_try:
+            source += 1
+            dealt += outer.weight
     free(deck)
+    free(hands)
     return 0
 
 
@@ -128,8 +156,8 @@ cdef class Code:
         self.variables = self.n + self.n_a
         self.check_count = self.variables - self.size
         self.build_checks(
-            OuterCode(0, self.k, 0, self.n - self.k, shape.weight),
-            OuterCode(self.k, self.k_a, self.n - self.k, self.n_a - self.k_a, shape.weight_a),
+            OuterCode(0, self.k, 0, self.n - self.k, shape.weight, shape.avoids_twins),
+            OuterCode(self.k, self.k_a, self.n - self.k, self.n_a - self.k_a, shape.weight_a, False),
         )
 
     def __dealloc__(self):

@@ -75,9 +75,10 @@ def _default(size: int) -> Shape:
     else:
         k_a, checks, weight = root // 2, size // 75 + root + 32, 4
         phi, psi = _soliton(size, twos=485_000, cut=22, annotated_tenths=3)
-    return Shape.build(
+    shape = Shape.build(
         k=size - k_a, checks=checks, weight=weight, k_a=k_a, checks_a=k_a, weight_a=3, phi=phi, psi=psi
     )
+    return replace(shape, avoids_twins=True) if size > 1024 else shape
 
 
 def _paper(size: int) -> Shape:

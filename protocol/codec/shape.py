@@ -25,6 +25,7 @@ class Shape:
     weight: int
     weight_a: int
     degrees: tuple[Degree, ...]
+    avoids_twins: bool = False  # intermediate sources with the very same checks, which make an error floor
 
     @classmethod
     def build(

@@ -8,6 +8,7 @@ from contextlib import suppress
 import msgpack
 import pytest
 
+from ripplecast.protocol.codec.profiles import DEFAULT, code_for
 from tests import forgery
 from tests.forgery import entry, folder, link
 from tests.harness import noise, snapshot, write
@@ -68,6 +69,23 @@ def test_a_wrong_symbol_fails_its_block_which_is_collected_again(air):
     assert not (air.out / "file").exists()
     assert forgery.repeat_until_exit(injector, offer + good, receiver).wait().done["blocks_failed"] == 1
     assert (air.out / "file").read_bytes() == CONTENT
+
+
+def test_a_block_that_lacks_one_rare_row_keeps_its_symbols_and_waits(air):
+    content = noise(20 * forgery.SYMBOL_SIZE)
+    code = code_for(DEFAULT, 20)
+    blind = [number for number in range(1000) if 0 not in code.neighbours(number)][:300]
+    rare = next(number for number in range(1000) if 0 in code.neighbours(number))
+    receiver, injector = air.receive(), air.injector()
+    forgery.repeat(injector, offer_without_symbols(b"file", content), lambda: receiver.events("receiving"))
+    for datagram in forgery.symbols(content, blind[:84]):  # K + 64
+        injector.send(datagram)
+    seen = receiver.await_event("progress", lambda event: event["symbols_collected"] == 20)
+    receiver.await_event("progress", lambda event: event["seconds"] > seen["seconds"])
+    for datagram in forgery.symbols(content, [rare, *blind[100:163]]):
+        injector.send(datagram)
+    assert receiver.wait().done["blocks_failed"] == 0
+    assert (air.out / "file").read_bytes() == content
 
 
 def test_symbols_that_never_come_right_end_in_failed_verification(air):

@@ -17,18 +17,29 @@ class Generator:
         return self.draw() * bound >> 32
 
 
-def outer_code(generator, sources, parity, weight):
+def outer_code(generator, sources, parity, weight, avoids_twins):
     rows = [[] for _ in parity]
     deck, top = list(range(len(parity))), 0
-    for source in sources:
+    hands = set()
+
+    def deal():
+        nonlocal top
         held = []
         while len(held) < weight:
             card = top + generator.below(len(deck) - top)
             if deck[card] not in held:
                 deck[top], deck[card] = deck[card], deck[top]
                 held.append(deck[top])
-                rows[deck[top]].append(source)
                 top = (top + 1) % len(deck)
+        return frozenset(held)
+
+    for source in sources:
+        hand = deal()
+        if avoids_twins and hand in hands:
+            hand = deal()
+        hands.add(hand)
+        for check in hand:
+            rows[check].append(source)
     return [row + parity[max(number - 1, 0) : number + 1] for number, row in enumerate(rows)]
 
 
@@ -44,7 +55,10 @@ class Code:
             [(self.intermediate, shape.k, shape.weight), (self.a_variables, shape.k_a, shape.weight_a)]
         ):
             generator = Generator(2**63 + (size << 32) + number)
-            self.checks += outer_code(generator, variables[:sources], variables[sources:], weight)
+            avoids_twins = shape.avoids_twins and number == 0
+            self.checks += outer_code(
+                generator, variables[:sources], variables[sources:], weight, avoids_twins
+            )
 
     def neighbours(self, symbol_id):
         generator = Generator((self.size << 32) + symbol_id)

@@ -45,6 +45,7 @@ def test_the_shapes(profile, number, digest):
         ("default", 32, "7a9d8d4b75be6fe3891699a727b7fa178bd04c84d9eba84e", "68fb391949a8d5b4"),
         ("default", 100, "4f532a618ba81eea7f2597c8d406c1e08939173647ccd97a", "831d45bf6d0c9f0f"),
         ("default", 710, "b35ba4d2052633200c8cd3ab346f51ddf0a2232a37d9838d", "f9a71cb879c075af"),
+        ("default", 2048, "49947e5bce72c9c7c1e6f5d11f65f046d15156824a86af1f", "09a08b7c50bd2506"),
         ("default", 8192, "80791de311ad4262ba24899d47ff24e30076bd3fff834e83", "68967d7ead46d319"),
         ("paper", 1000, "ac9f16265979971f9b6c7541d87280fcba30390155f16394", "78e745ace071e710"),
         ("paper", 65320, "7b8216fc111170403395b146775145f548a0331133a36bbf", "09c2370ace6afdeb"),

@@ -1,9 +1,11 @@
 """A sample of the promises about overhead. `python -m benchmarks.codes` checks them at every K."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from ripplecast.lab.bound import failure_bound
+from ripplecast.lab.bound import error_floor, failure_bound
 from ripplecast.lab.trials import run_trials
 from ripplecast.protocol.codec._native import Code
 from ripplecast.protocol.codec.profiles import DEFAULT, PROFILES
@@ -35,6 +37,11 @@ def test_default_has_no_error_floor_at_the_sizes_of_live_streams():
         assert np.all(failure_bound(Code(DEFAULT.shape(size)), extras) <= 2 * 2.0**-extras + 1e-7), (
             f"K = {size}"
         )
+
+
+def test_avoiding_twins_lowers_the_floor_of_a_size_that_would_have_them():
+    shape = DEFAULT.shape(2048)
+    assert error_floor(Code(shape), 64) < 1e-5 < error_floor(Code(replace(shape, avoids_twins=False)), 64)
 
 
 @pytest.mark.parametrize("profile", PROFILES)

@@ -32,7 +32,7 @@ def test_the_generator_is_splitmix64():
 
 
 @pytest.mark.parametrize("profile", PROFILES)
-@pytest.mark.parametrize("size", [1, 2, 3, 32, 33, 82, 200, 513, 1025, 5000])
+@pytest.mark.parametrize("size", [1, 2, 3, 32, 33, 82, 200, 513, 1025, 2048, 5000])
 def test_checks_neighbours_and_symbols_agree(profile, size):
     shape = PROFILES[profile].shape(size)
     native, plain = Code(shape), reference.Code(shape)
