@@ -1,4 +1,16 @@
-from ripplecast.cli.main import main
+"""Where the command starts."""
+
+import sys
+
+
+def start() -> None:
+    try:
+        from ripplecast.cli.main import main
+    except KeyboardInterrupt:
+        print("ripplecast: interrupted", file=sys.stderr)
+        sys.exit(3)
+    main()
+
 
 if __name__ == "__main__":
-    main()
+    start()

@@ -35,6 +35,10 @@ def generate(path: Path, signing: bool) -> list[Path]:
         except OSError as error:
             for each in made:
                 each.unlink()
+            if isinstance(error, FileNotFoundError | NotADirectoryError):
+                raise UsageError(
+                    f"cannot write {printable(str(target))}: its folder does not exist"
+                ) from None
             cause = (
                 "it exists, and a key is never overwritten" if isinstance(error, FileExistsError) else None
             )

@@ -67,7 +67,10 @@ class MetricsServer:
         try:
             self._server, _ = start_http_server(port, host, self._registry)
         except (OSError, UnicodeError) as error:
-            raise LocalError(f"cannot serve metrics on {address}: {error}") from None
+            cause = getattr(error, "strerror", None) or error
+            raise LocalError(
+                f"cannot serve metrics on {address}: {cause}; choose another --metrics"
+            ) from None
 
     def serve(self, progress: Callable[[], Event]) -> None:
         self._registry.register(_ProgressCollector(progress))

@@ -49,7 +49,7 @@ def _check_range(flag: str, value: float | None, low: int, high: int) -> None:
 
 def _check_extra(flag: str, *modules: str) -> None:
     if missing := [module for module in modules if find_spec(module) is None]:
-        raise LocalError(f"{flag} needs {' and '.join(missing)}; install ripplecast with its 'lab' extra")
+        raise LocalError(f"{flag} needs {' and '.join(missing)}; add the 'lab' extra: pip install '.[lab]'")
 
 
 def _check_target(path: Path) -> None:

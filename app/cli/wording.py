@@ -12,7 +12,8 @@ def counted(count: int, noun: str) -> str:
 
 
 def bit_rate(size: float, seconds: float) -> str:
-    return f"{size * 8 / max(seconds, 1e-9) / 1e6:,.1f} Mbit/s"
+    kilobits = size * 8 / max(seconds, 1e-9) / 1e3
+    return f"{kilobits / 1e3:,.1f} Mbit/s" if kilobits >= 1000 else f"{kilobits:.0f} kbit/s"
 
 
 def _sent(event: events.SendProgress) -> str:

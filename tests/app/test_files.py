@@ -128,7 +128,7 @@ def test_a_terminal_shows_ripples_rate_loss_and_time_left(air, monkeypatch):
     air.start("receive", "--out", air.out, "--group", air.group, stdout=terminal)
     os.close(terminal)
     shown = b""
-    while not re.search(rb"Mbit/s, [\d.]+% loss, \d+:\d\d left", shown):
+    while not re.search(rb"bit/s, [\d.]+% loss, \d+:\d\d left", shown):
         shown += os.read(screen, 65536)
     assert b"intermediate ripple" in shown
     assert b"A-variable ripple" in shown

@@ -19,6 +19,7 @@ def test_keygen_makes_a_private_signing_key_and_its_public_half(air):
     assert path.read_bytes().strip()[-40:] not in command.stdout
     before = path.read_bytes()
     assert "never overwritten" in air.start("keygen", path).wait(1).stderr
+    assert "its folder does not exist" in air.start("keygen", air.folder / "no/key").wait(2).stderr
     assert path.read_bytes() == before
 
 
