@@ -25,7 +25,7 @@ TRIALS = 20
 DECODES = 10_000
 
 
-def send_to(count: int, folder: Path, report: bool) -> str:
+def send_to(count: int, folder: Path) -> str:
     """One transfer, as a row of the table. Every receiver must exit with 0 and hold the same bytes."""
     file = folder / "content"
     file.write_bytes(os.urandom(LIVE_SIZE))
@@ -35,7 +35,7 @@ def send_to(count: int, folder: Path, report: bool) -> str:
         for number in range(count):
             host = network.add_host(f"receiver{number}")
             host.lose(LIVE_LOSS)
-            arguments = ("--out", folder / host.name, "--timeout", 900, *["--report"] * report)
+            arguments = ("--out", folder / host.name, "--timeout", 900)
             # Real receivers have processors of their own, and would never hold the sender up.
             receivers[host] = host.popen(
                 *("nice", "-n", 5, *command, "receive", *arguments),
@@ -43,9 +43,8 @@ def send_to(count: int, folder: Path, report: bool) -> str:
                 stderr=subprocess.STDOUT,
             )
             receivers[host].stdout.readline()  # it has joined
-        stop = ("--until-receivers", count) if report else ("--passes", 1.15)
         sender = source.popen(
-            *("timeout", 300, *command, "send", file, "--rate", LIVE_RATE, *stop), stdout=subprocess.DEVNULL
+            *(*command, "send", file, "--rate", LIVE_RATE, "--passes", 1.15), stdout=subprocess.DEVNULL
         )
         _, status, usage = os.wait4(sender.pid, 0)
         if status:
@@ -57,18 +56,17 @@ def send_to(count: int, folder: Path, report: bool) -> str:
         sent, counters = source.traffic("tx"), [host.counters() for host in receivers]
     loss = sum(each["lost"].packets for each in counters) / sum(each["offered"].packets for each in counters)
     return (
-        f"| `{stop[0]} {stop[1]}` | {count} | {loss:.1%} | {sent.packets:,} | {sent.bytes / LIVE_SIZE:.3f} "
+        f"| {count} | {loss:.1%} | {sent.packets:,} | {sent.bytes / LIVE_SIZE:.3f} "
         f"| {usage.ru_utime:.2f} | {usage.ru_stime:.2f} | {usage.ru_maxrss / 1000:.0f} |"
     )
 
 
 def live(most: int) -> None:
-    print("| Sender stops by | Receivers | Loss | Packets | Wire / file | User s | System s | Peak MB |")
-    print("|---|--:|--:|--:|--:|--:|--:|--:|")
-    for report in (False, True):
-        for count in (1, most):
-            with tempfile.TemporaryDirectory(prefix="ripplecast-scale-") as folder:
-                print(send_to(count, Path(folder), report), flush=True)
+    print("| Receivers | Loss | Packets | Wire / file | User s | System s | Peak MB |")
+    print("|--:|--:|--:|--:|--:|--:|--:|")
+    for count in (1, most):
+        with tempfile.TemporaryDirectory(prefix="ripplecast-scale-") as folder:
+            print(send_to(count, Path(folder)), flush=True)
 
 
 def fountain(
