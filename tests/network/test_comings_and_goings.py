@@ -109,11 +109,10 @@ def test_sixteen_receivers_report_and_stop_the_sender(lan):
     receivers = [lan.start(host, "receive", "--out", lan.out(host), "--report") for host in hosts]
     for receiver in receivers:
         receiver.await_event("joined")
-    sender = lan.send(source, "--until-receivers", 16, "--rate", "20M")
+    sender = lan.send(source, "--until-receivers", 16, "--rate", "10M")
     for host, receiver in zip(hosts, receivers, strict=True):
         lan.assert_stored(host, receiver)
         assert_independent_loss(host, 0.1)
     assert sender.wait().done["receivers_done"] == 16
     assert {event["address"] for event in sender.events("receiver_done")} == {host.address for host in hosts}
-    print(f"{source.traffic('tx').bytes / SIZE:.3f} times the file on the wire")
     assert source.traffic("tx").bytes <= 1.25 * SIZE
