@@ -1,4 +1,4 @@
-"""Reads the small text files that users keep: the TOML configuration and keys."""
+"""Reads the small text files that users keep: the TOML configuration, keys and codes."""
 
 import difflib
 import tomllib
@@ -13,13 +13,18 @@ _MOST_BYTES = 1 << 20
 _PATH_KEYS = ("paths", "out", "key_file", "sign_key", "trust")
 
 
+def load_text(path: Path, too_large: str) -> str:
+    """Raises OSError, or ValueError for what is not text of at most 1 MiB."""
+    with open(path, "rb") as file:
+        raw = file.read(_MOST_BYTES + 1)
+    if len(raw) > _MOST_BYTES:
+        raise ValueError(too_large)
+    return decode_text(raw)
+
+
 def read_text(path: Path, what: str) -> str:
     try:
-        with open(path, "rb") as file:
-            raw = file.read(_MOST_BYTES + 1)
-        if len(raw) > _MOST_BYTES:
-            raise ValueError("it is over 1 MiB")
-        return decode_text(raw)
+        return load_text(path, too_large="it is over 1 MiB")
     except OSError as error:
         raise UsageError(f"cannot read {what} {printable(str(path))}: {error.strerror}") from None
     except ValueError as error:

@@ -5,7 +5,7 @@ import secrets
 from pathlib import Path
 
 from ripplecast.config import read_text
-from ripplecast.protocol.errors import LocalError, UsageError
+from ripplecast.protocol.errors import LocalError, RipplecastError, UsageError
 from ripplecast.protocol.sealing import KEY_SIZE, SigningKey, format_key, parse_key
 from ripplecast.protocol.text import printable
 
@@ -16,6 +16,15 @@ def read_key(path: Path, kind: str) -> bytes:
         return parse_key(kind, text)
     except ValueError as error:
         raise UsageError(f"cannot use {printable(str(path))}: {error}") from None
+
+
+def _cannot_write(path: Path, error: OSError) -> RipplecastError:
+    start = f"cannot write {printable(str(path))}"
+    if isinstance(error, FileNotFoundError | NotADirectoryError):
+        return UsageError(f"{start}: its folder does not exist")
+    if isinstance(error, FileExistsError):
+        return LocalError(f"{start}: it exists, and a key is never overwritten")
+    return LocalError(f"{start}: {error.strerror}")
 
 
 def generate(path: Path, signing: bool) -> list[Path]:
@@ -35,12 +44,5 @@ def generate(path: Path, signing: bool) -> list[Path]:
         except OSError as error:
             for each in made:
                 each.unlink()
-            if isinstance(error, FileNotFoundError | NotADirectoryError):
-                raise UsageError(
-                    f"cannot write {printable(str(target))}: its folder does not exist"
-                ) from None
-            cause = (
-                "it exists, and a key is never overwritten" if isinstance(error, FileExistsError) else None
-            )
-            raise LocalError(f"cannot write {printable(str(target))}: {cause or error.strerror}") from None
+            raise _cannot_write(target, error) from None
     return made

@@ -5,10 +5,10 @@ Everything here is a count from seeded trials, so no figure depends on the machi
 
 import argparse
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import codes_default, codes_paper
+from benchmarks import codes_default, codes_paper, figures
 
 DOCS = Path(__file__).parent.parent / "docs"
 
@@ -24,11 +24,6 @@ SECTIONS: dict[str, Callable[[Path], list[list[str]]]] = {
     "tail": codes_default.tail,
     "floor": codes_default.floor,
 }
-
-
-def markdown(rows: Sequence[Sequence[str]]) -> str:
-    heading, *body = ("| " + " | ".join(row) + " |\n" for row in rows)
-    return heading + "|---" * len(rows[0]) + "|\n" + "".join(body)
 
 
 def replace_table(page: Path, section: str, table: str) -> None:
@@ -47,7 +42,7 @@ def main() -> None:
         parser.error(f"there is no section {min(unknown)!r}")
     (DOCS / "images").mkdir(exist_ok=True)
     for section in sections:
-        table = markdown(SECTIONS[section](DOCS / "images"))
+        table = figures.table(*SECTIONS[section](DOCS / "images"))
         print(f"{section}\n{table}", flush=True)
         replace_table(DOCS / "codes.md", section, table)
 

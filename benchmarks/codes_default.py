@@ -25,7 +25,7 @@ def _trials(shape: Shape, count: int, pattern: IdPattern = "contiguous", seed: i
 
 def _unannotated(shape: Shape, more_checks: int) -> Shape:
     degrees = tuple(Degree(below, degree, False) for below, degree, _ in shape.degrees)
-    k, n = shape.k + shape.k_a, shape.n + shape.k_a + more_checks
+    k, n = shape.symbols, shape.n + shape.k_a + more_checks
     return replace(shape, k=k, n=n, k_a=0, n_a=0, weight_a=0, degrees=degrees)
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ripplecast.lab.equations import mean_phase, measure, predict
+from ripplecast.lab.equations import measure, predict
 from ripplecast.lab.plots import draw_failures, draw_ripples, panels
 from ripplecast.lab.trials import Summary, Trials, run_trials
 from ripplecast.protocol.codec.profiles import PAPER, PROFILES
@@ -54,7 +54,7 @@ def _recovered(times_psi: float) -> str:
     psi = {degree: round(times_psi * share) for degree, share in PAPER.psi.items()}
     phi = {d: share + PAPER.psi.get(d, 0) - psi.get(d, 0) for d, share in PAPER.phi.items()}
     shape = replace(PAPER, phi=phi, psi=psi).shape(PAPER.symbols)
-    return f"{100 * mean_phase(measure(shape, 0.038, trials=40, seed=SEED)).recovered:.0f} %"
+    return f"{100 * measure(shape, 0.038, trials=40, seed=SEED).recovered:.0f} %"
 
 
 def claims(images: Path) -> list[list[str]]:
@@ -114,7 +114,7 @@ def ripples_only(images: Path) -> list[list[str]]:
 def section_five(images: Path) -> list[list[str]]:
     rows = [["ε", "δ₀ from", "δ₀", "P*", "m_a", "Bound on k_a"]]
     for overhead in (0.038, 0.046):
-        measured = mean_phase(measure(CODES["paper"], overhead, trials=40, seed=SEED))
+        measured = measure(CODES["paper"], overhead, trials=40, seed=SEED)
         for source, phase in (
             ("density evolution", predict(CODES["paper"], overhead)),
             ("the simulation's mean", predict(CODES["paper"], overhead, measured.recovered)),

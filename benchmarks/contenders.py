@@ -109,7 +109,7 @@ def sample(path: Path, size: int) -> Path:
     return path
 
 
-def _is_same(original: Path, copy: Path) -> bool:
+def is_same(original: Path, copy: Path) -> bool:
     if original.is_dir():
         return subprocess.run(["diff", "-r", "-q", original, copy]).returncode == 0
     filecmp.clear_cache()
@@ -130,7 +130,7 @@ def _race(
     seconds = time.monotonic() - started
     with suppress(UnfinishedError):  # a peer may go on asking a receiver whose last word was lost
         on.until(sender.has_ended, 5)
-    if not all(_is_same(path, on.out(host) / path.name) for host in on.receivers):
+    if not all(is_same(path, on.out(host) / path.name) for host in on.receivers):
         raise UnfinishedError("a copy differs")
     wire_bytes = sum(host.traffic("tx").bytes for host in (on.sender, *on.receivers))
     return Result(seconds, wire_bytes, sender, receivers)

@@ -1,6 +1,6 @@
 """Medians, spreads and tables."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from statistics import median
 
 
@@ -15,10 +15,17 @@ def ratio(ours: Iterable[float], theirs: Iterable[float]) -> str:
     return spread((a / b for a, b in zip(ours, theirs, strict=True)), 1)
 
 
-def row(*cells: object) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+def _line(cells: Sequence[object]) -> str:
+    return "| " + " | ".join(map(str, cells)) + " |\n"
+
+
+def table(head: Sequence[str], *body: Sequence[object]) -> str:
+    return _line(head) + "|---" * len(head) + "|\n" + "".join(map(_line, body))
 
 
 def heading(*cells: str) -> None:
-    row(*cells)
-    print("|---" * len(cells) + "|")
+    print(table(cells), end="", flush=True)
+
+
+def row(*cells: object) -> None:
+    print(_line(cells), end="", flush=True)

@@ -1,7 +1,6 @@
 """The sender's cost as receivers are added. It prints two tables of docs/performance.md."""
 
 import argparse
-import filecmp
 import os
 import subprocess
 import tempfile
@@ -10,12 +9,13 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from benchmarks.contenders import RIPPLECAST, is_same, sample, stage
+from benchmarks.figures import heading, row
 from ripplecast.lab.trials import run_trials
 from ripplecast.protocol.codec.profiles import DEFAULT
 from ripplecast.protocol.objects import count_blocks, cut
 from ripplecast.protocol.packets import symbol_size_for
 from ripplecast.server.schedule import Schedule, manifest_weight, pass_weights
-from tests.network.namespaces import Network
 
 LIVE_SIZE = 20_000_000
 LIVE_LOSS = 0.1
@@ -25,48 +25,40 @@ TRIALS = 20
 DECODES = 10_000
 
 
-def send_to(count: int, folder: Path) -> str:
+def send_to(count: int, file: Path) -> None:
     """One transfer, as a row of the table. Every receiver must exit with 0 and hold the same bytes."""
-    file = folder / "content"
-    file.write_bytes(os.urandom(LIVE_SIZE))
-    with Network() as network:
-        command = (network.python, "-m", "ripplecast")
-        source, receivers = network.add_host("sender"), {}
-        for number in range(count):
-            host = network.add_host(f"receiver{number}")
-            host.lose(LIVE_LOSS)
-            arguments = ("--out", folder / host.name, "--timeout", 900)
+    with stage(file.parent, receivers=count, loss=LIVE_LOSS, batches=False) as on:
+        receivers = {}
+        for host in on.receivers:
             # Real receivers have processors of their own, and would never hold the sender up.
             receivers[host] = host.popen(
-                *("nice", "-n", 5, *command, "receive", *arguments),
+                *("nice", "-n", 5, *RIPPLECAST, "receive", "--out", on.out(host), "--timeout", 900),
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,
             )
             receivers[host].stdout.readline()  # it has joined
-        sender = source.popen(
-            *(*command, "send", file, "--rate", LIVE_RATE, "--passes", 1.15), stdout=subprocess.DEVNULL
+        sender = on.sender.popen(
+            *(*RIPPLECAST, "send", file, "--rate", LIVE_RATE, "--passes", 1.15), stdout=subprocess.DEVNULL
         )
         _, status, usage = os.wait4(sender.pid, 0)
         if status:
             raise SystemExit(f"the sender exited with {os.waitstatus_to_exitcode(status)}")
         for host, receiver in receivers.items():
             output, _ = receiver.communicate()
-            if receiver.returncode or not filecmp.cmp(file, folder / host.name / file.name, shallow=False):
+            if receiver.returncode or not is_same(file, on.out(host) / file.name):
                 raise SystemExit(f"{host.name} did not get the file: {output.decode()}")
-        sent, counters = source.traffic("tx"), [host.counters() for host in receivers]
+        sent, counters = on.sender.traffic("tx"), [host.counters() for host in receivers]
     loss = sum(each["lost"].packets for each in counters) / sum(each["offered"].packets for each in counters)
-    return (
-        f"| {count} | {loss:.1%} | {sent.packets:,} | {sent.bytes / LIVE_SIZE:.3f} "
-        f"| {usage.ru_utime:.2f} | {usage.ru_stime:.2f} | {usage.ru_maxrss / 1000:.0f} |"
-    )
+    costs = f"{usage.ru_utime:.2f}", f"{usage.ru_stime:.2f}", f"{usage.ru_maxrss / 1000:.0f}"
+    row(count, f"{loss:.1%}", f"{sent.packets:,}", f"{sent.bytes / LIVE_SIZE:.3f}", *costs)
 
 
 def live(most: int) -> None:
-    print("| Receivers | Loss | Packets | Wire / file | User s | System s | Peak MB |")
-    print("|--:|--:|--:|--:|--:|--:|--:|")
-    for count in (1, most):
-        with tempfile.TemporaryDirectory(prefix="ripplecast-scale-") as folder:
-            print(send_to(count, Path(folder)), flush=True)
+    heading("Receivers", "Loss", "Packets", "Wire / file", "User s", "System s", "Peak MB")
+    with tempfile.TemporaryDirectory(prefix="ripplecast-scale-") as folder:
+        file = sample(Path(folder) / "content", LIVE_SIZE)
+        for count in (1, most):
+            send_to(count, file)
 
 
 def fountain(
@@ -98,16 +90,13 @@ def simulated() -> None:
     symbols = int(blocks.sum())
     extras = run_trials(DEFAULT.shape(int(blocks[0])), inactivation=True, trials=DECODES, seed=0).extra
     print(f"{number} blocks of {blocks[0]:,}; extra symbols: mean {extras.mean():.2f}, most {extras.max()}\n")
-    print("| Loss | Receivers | Least possible | ripplecast | Its worst trial | Retransmission |")
-    print("|--:|--:|--:|--:|--:|--:|")
+    heading("Loss", "Receivers", "Least possible", "ripplecast", "Its worst trial", "Retransmission")
     for loss in (0.01, 0.1, 0.3):
         for count in (1, 64, 10_000):
             ours = np.array([fountain(blocks, extras, count, loss, random) for _ in range(TRIALS)]) / symbols
             theirs = np.mean([retransmission(symbols, count, loss, random) for _ in range(TRIALS)]) / symbols
-            print(
-                f"| {loss:.0%} | {count:,} | {1 / (1 - loss):.3f} | {ours.mean():.3f} | {ours.max():.3f} "
-                f"| {theirs:.3f} |"
-            )
+            costs = 1 / (1 - loss), ours.mean(), ours.max(), theirs
+            row(f"{loss:.0%}", f"{count:,}", *(f"{cost:.3f}" for cost in costs))
 
 
 def main() -> None:

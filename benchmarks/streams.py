@@ -23,7 +23,8 @@ from typing import IO, NamedTuple
 import msgpack
 import numpy as np
 
-from benchmarks.figures import heading, row
+from benchmarks.contenders import RIPPLECAST
+from benchmarks.figures import heading, row, table
 from ripplecast.protocol.codec._native import Graph
 from ripplecast.protocol.codec.profiles import DEFAULT, code_for
 from ripplecast.protocol.packets import Kind
@@ -33,7 +34,6 @@ HOST, PORT = "239.255.77.77", 7777
 LOSSES = (0, 5, 20)
 FLOOD_SECONDS = 2
 _SO_TIMESTAMPNS = 35
-_COMMAND = [sys.executable, "-m", "ripplecast"]
 _FLAGS = ["--group", f"{HOST}:{PORT}", "--interface", "127.0.0.1", "--json"]
 
 Ends = tuple[IO[bytes], IO[bytes]]  # to write to, and to read from
@@ -82,10 +82,10 @@ def multicast(percent: int, rate: str = "100M") -> Iterator[Ends]:
     """The real commands, with `--max-loss` equal to the loss. A gap, or another loss than meant, is told."""
     with tempfile.TemporaryFile() as heard, tempfile.TemporaryFile() as said:
         with ExitStack() as stack:
-            command = [*_COMMAND, "receive", "--stdout", "--skip-gaps", *_FLAGS]
+            command = [*RIPPLECAST, "receive", "--stdout", "--skip-gaps", *_FLAGS]
             receiver = stack.enter_context(started(command, stdout=subprocess.PIPE, stderr=heard))
             await_first_event(heard)
-            command = [*_COMMAND, "send", "-", "--max-loss", f"{percent}%", "--rate", rate, *_FLAGS]
+            command = [*RIPPLECAST, "send", "-", "--max-loss", f"{percent}%", "--rate", rate, *_FLAGS]
             sender = stack.enter_context(started(command, stdin=subprocess.PIPE, stdout=said))
             await_first_event(said)
             yield sender.stdin, receiver.stdout
@@ -160,7 +160,7 @@ def burst(percent: int, feed: Feed) -> str:
         tap.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 8 << 20)
         tap.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
         tap.settimeout(30)
-        command = [*_COMMAND, "send", "-", "--max-loss", f"{percent}%", *_FLAGS]
+        command = [*RIPPLECAST, "send", "-", "--max-loss", f"{percent}%", *_FLAGS]
         with started(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL) as sender:
             tap.recv(2048)
             tap.settimeout(0.5)
@@ -214,10 +214,7 @@ def _measure() -> None:
         "Link", "Line delay, ms", "Video delay, ms", "Mbit/s at `--rate 100M`", "Mbit/s at `--rate 1G`",
         "Line burst, ms", "Video burst, ms",
     ]  # fmt: skip
-    heading(*head)
-    for cells in rows:
-        row(*cells)
-    print()
+    print(table(head, *rows))
     repair_check()
 
 

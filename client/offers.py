@@ -4,7 +4,7 @@ import heapq
 import random
 import time
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from ripplecast.client.intake import Cause, Intake
 from ripplecast.protocol.errors import PeerError
@@ -16,6 +16,8 @@ from ripplecast.transport.link import SocketAddress
 
 if TYPE_CHECKING:
     from ripplecast.protocol.sealing import TrustedKeys
+
+T = TypeVar("T")
 
 MAX_OFFERS = 64
 MAX_OFFERED_BYTES = 1 << 30  # of memory for all manifests; the largest that is allowed fits
@@ -65,8 +67,8 @@ class Peer:
         return self.offer is None or self.offer.announcement is not self.latest
 
 
-def _remember(recent: dict[int, None], key: int) -> None:
-    recent[key] = None
+def _remember(recent: dict[int, T], key: int, value: T) -> None:
+    recent[key] = value
     if len(recent) > MAX_STRANGERS:
         del recent[next(iter(recent))]
 
@@ -125,9 +127,7 @@ class Offers:
 
     def _keep_as_stranger(self, peer: Peer) -> None:
         self._strangers.pop(peer.latest.sender, None)
-        self._strangers[peer.latest.sender] = peer
-        if len(self._strangers) > MAX_STRANGERS:
-            del self._strangers[next(iter(self._strangers))]
+        _remember(self._strangers, peer.latest.sender, peer)
 
     def _read(
         self, sender: int, raw: bytes, peer: Peer | None, address: SocketAddress, counter: int
@@ -145,7 +145,7 @@ class Offers:
             self._intake.notices.say(code, message)
             if sender in self._refused_senders:  # one stray packet must not end a wait
                 self.refusal = Cause(code, message, refusal=True)
-            _remember(self._refused_senders, sender)
+            _remember(self._refused_senders, sender, None)
             return None
         if peer is None:
             peer = Peer(raw, latest, info, address, counter, time.monotonic())
@@ -216,7 +216,7 @@ class Offers:
         self.changed = True
 
     def refuse(self, manifest_id: int, error: PeerError) -> None:
-        _remember(self._refused, manifest_id)
+        _remember(self._refused, manifest_id, None)
         self.refusal = Cause("refused", f"refused a manifest: {error}", refusal=True)
         self._intake.notices.say("refused", self.refusal.message, most=5)
 

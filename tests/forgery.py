@@ -5,6 +5,7 @@ import time
 import zlib
 
 import msgpack
+import numpy as np
 from blake3 import blake3
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -61,6 +62,13 @@ def fields_of(datagram):
     """A plain packet as the arguments of `packet`."""
     names = ("version", "kind", "profile", "object_id", "block", "symbols", "symbol_id", "payload")
     return dict(zip(names, msgpack.unpackb(datagram)[:-1], strict=True))
+
+
+def laid_out(datagrams):
+    """The arguments of `Checker.check`. The batch has no slack, so an overrun shows."""
+    lengths = np.array([len(each) for each in datagrams], np.uint32)
+    data = np.frombuffer(b"".join(datagrams), np.uint8).copy()
+    return data, np.cumsum(lengths, dtype=np.uint32) - lengths, lengths
 
 
 def envelope(fields, signing_secret=None, message_type=b"announcement"):

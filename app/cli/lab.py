@@ -105,7 +105,7 @@ def _sizes(shape: "Shape") -> dict[str, int]:
 
 def _heading(name: str, shape: "Shape") -> str:
     sizes = ", ".join(f"{key} = {value:,}" for key, value in _sizes(shape).items())
-    return f"{name}: K = {shape.k + shape.k_a:,} ({sizes})"
+    return f"{name}: K = {shape.symbols:,} ({sizes})"
 
 
 def _summary_fields(summary: "Summary") -> dict[str, Any]:
@@ -209,7 +209,7 @@ def design(
 def _equations(
     subject: _Subject, overhead: float, recovered: float | None, trials: int, seed: int, as_json: bool
 ) -> None:
-    from ripplecast.lab.equations import mean_phase, measure, predict
+    from ripplecast.lab.equations import measure, predict
     from ripplecast.lab.report import equation_lines
 
     name, shape, _ = subject
@@ -217,7 +217,7 @@ def _equations(
         raise UsageError(f"Section V is about annotation, and {name} has no A-variables at K = {shape.k:,}")
     predicted = predict(shape, overhead, recovered)
     with _progress("trials", trials) as advance:
-        measured = mean_phase(measure(shape, overhead, trials=trials, seed=seed, advance=advance))
+        measured = measure(shape, overhead, trials=trials, seed=seed, advance=advance)
     if as_json:
         run = {"event": "equations", "code": name, "overhead": overhead, "trials": trials, "seed": seed}
         print(

@@ -128,7 +128,7 @@ def _union_bound(shape: Shape, spectrum: Floats, spectrum_a: Floats, extras: Seq
     plain, annotated = _biases(shape)
     bias_a = 1 - 2 * np.arange(shape.n_a + 1) / max(shape.n_a, 1)
     even = np.log(np.maximum((1 + plain[:, None] + annotated[:, None] * bias_a) / 2, 1e-300))
-    terms = spectrum[:, None] + spectrum_a + (shape.k + shape.k_a) * even
+    terms = spectrum[:, None] + spectrum_a + shape.symbols * even
     terms[0, 0] = -np.inf
     matter = terms > -120
     bounds = [logsumexp(np.append(terms[matter] + extra * even[matter], -np.inf)) for extra in extras]

@@ -6,12 +6,12 @@ from typing import Annotated, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
+from ripplecast.config import load_text
 from ripplecast.protocol.codec.profiles import MAX_BLOCK_SYMBOLS
 from ripplecast.protocol.codec.shape import Design
 from ripplecast.protocol.errors import UsageError
-from ripplecast.protocol.text import decode_text, printable
+from ripplecast.protocol.text import printable
 
-_MAX_FILE_BYTES = 1 << 20
 _MAX_DEGREE = 1024
 _MAX_MEAN_DEGREE = 100  # bounds a trial's memory
 _SCALE = 10**9
@@ -81,11 +81,8 @@ def _first_problem(error: ValidationError) -> str:
 def read_design(path: Path) -> Design:
     name = printable(str(path))
     try:
-        with path.open("rb") as file:
-            raw = file.read(_MAX_FILE_BYTES + 1)
-        if len(raw) > _MAX_FILE_BYTES:
-            raise ValueError("it is above 1 MiB, too large for a code")
-        given = _DesignFile.model_validate(tomllib.loads(decode_text(raw)))
+        text = load_text(path, too_large="it is above 1 MiB, too large for a code")
+        given = _DesignFile.model_validate(tomllib.loads(text))
     except OSError as error:
         raise UsageError(f"cannot read {name}: {error.strerror}") from None
     except ValidationError as error:

@@ -53,7 +53,7 @@ def predict(shape: Shape, overhead: float, recovered: float | None = None) -> Pr
         p_star=p_star,
         m_a=m_a,
         new_overhead=(overhead * shape.k - m_a) / (shape.k + m_a),
-        new_overhead_k_a=(overhead * shape.k - shape.k_a) / (shape.k + shape.k_a),
+        new_overhead_k_a=(overhead * shape.k - shape.k_a) / shape.symbols,
         k_a_bound=-rate * received * p_star / log(1 - rate) if rate < 1 else None,
     )
 
@@ -85,28 +85,17 @@ def measure(
     trials: int,
     seed: int,
     advance: Callable[[int], None] = lambda trials: None,
-) -> list[FirstPhase]:
-    """What `predict` predicts, counted in each of `trials` blocks."""
+) -> FirstPhase:
+    """What `predict` predicts, as the mean of the counts in `trials` blocks."""
     code, rng = Code(shape), np.random.default_rng(seed)
     checks = code.checks()[: shape.n - shape.k]
     received = round((1 + overhead) * shape.k)
-    phases = []
+    a_variables = {*range(shape.k, shape.symbols), *range(shape.n + shape.k_a, code.variables)}
+    counts = []
     for _ in range(trials):
-        plain: list[list[int]] = []
-        annotated: list[list[int]] = []
-        for symbol_id in draw_ids(rng, received, "contiguous").tolist():
-            row = code.neighbours(symbol_id)
-            (annotated if shape.k <= row[-1] < code.size or row[-1] >= shape.n + shape.k_a else plain).append(
-                row
-            )
-        recovered = peel(checks + plain)
-        named = [row[-1] for row in annotated if recovered.issuperset(row[:-1])]
-        phases.append(FirstPhase(len(recovered) / shape.n, len(named) / received, len(set(named))))
+        rows = [code.neighbours(symbol_id) for symbol_id in draw_ids(rng, received, "contiguous").tolist()]
+        recovered = peel(checks + [row for row in rows if row[-1] not in a_variables])
+        named = [row[-1] for row in rows if row[-1] in a_variables and recovered.issuperset(row[:-1])]
+        counts.append((len(recovered) / shape.n, len(named) / received, len(set(named))))
         advance(1)
-    return phases
-
-
-def mean_phase(phases: list[FirstPhase]) -> FirstPhase:
-    return FirstPhase(
-        *np.mean([(phase.recovered, phase.p_star, phase.m_a) for phase in phases], axis=0).tolist()
-    )
+    return FirstPhase(*np.mean(counts, axis=0).tolist())

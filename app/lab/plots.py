@@ -22,9 +22,8 @@ def panels(count: int) -> tuple[Figure, list[Axes]]:
 
 def draw_ripples(axes: Axes, shape: Shape, *, inactivation: bool, seed: int) -> None:
     """One block, from the point where the ripples begin to move."""
-    size = shape.k + shape.k_a
     taken, intermediate, a_variables = trace_ripples(shape, inactivation=inactivation, seed=seed).T
-    received = 100 * taken / size
+    received = 100 * taken / shape.symbols
     axes.step(
         received, 100 * intermediate / shape.n, where="post", label=f"intermediate symbols ({shape.n:,})"
     )

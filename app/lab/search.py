@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from scipy.optimize import linprog
 
 from ripplecast.lab.bound import annotation_floor
-from ripplecast.lab.trials import Trials, encode_xors, run_trials
+from ripplecast.lab.trials import Trials, run_trials
 from ripplecast.protocol.codec._native import Code
 from ripplecast.protocol.codec.profiles import PROFILES
 from ripplecast.protocol.codec.shape import Design
@@ -139,8 +139,9 @@ def _floor(design: Design) -> float:
 def _cost(design: Design, trials: Trials, budget: Budget) -> float:
     """Overhead over sqrt(K), as a root mean square so that a long tail costs more than its mean."""
     overhead = sqrt(float(np.mean(trials.extra**2.0)) / trials.symbols)
-    decode = trials.summary().decode_xors or budget.decode_xors
-    excess = max(0, encode_xors(trials.shape) - budget.encode_xors) + max(0, decode - budget.decode_xors)
+    summary = trials.summary()
+    decode = summary.decode_xors or budget.decode_xors
+    excess = max(0, summary.encode_xors - budget.encode_xors) + max(0, decode - budget.decode_xors)
     return overhead + 4 * excess + 400 * _floor(design)
 
 
@@ -151,7 +152,6 @@ def search(
     annotated: bool,
     generations: int,
     seed: int,
-    workers: int | None = None,
     advance: Callable[[int], None] = lambda generations: None,
 ) -> Design:
     """Scores each generation on fresh trials, then picks among the last few centres with many more."""
@@ -171,7 +171,6 @@ def search(
             seed=trial_seed,
             limit=limit,
             for_search=True,
-            workers=workers,
         )
         return _cost(design, outcome, budget), design
 

@@ -43,7 +43,7 @@ def encode_xors(shape: Shape) -> float:
         for sources, weight in ((shape.k, shape.weight), (shape.k_a, shape.weight_a))
         if sources * weight
     )
-    return output + parity / (shape.k + shape.k_a)
+    return output + parity / shape.symbols
 
 
 def draw_ids(rng: np.random.Generator, count: int, pattern: IdPattern) -> NDArray[np.uint32]:
@@ -84,7 +84,7 @@ class Trials:
 
     @property
     def symbols(self) -> int:
-        return self.shape.k + self.shape.k_a
+        return self.shape.symbols
 
     def failure_rates(self) -> NDArray[np.float64]:
         """Entry e: the share of trials that had not finished with K + e symbols."""

@@ -27,6 +27,11 @@ class Shape:
     degrees: tuple[Degree, ...]
     avoids_twins: bool = False  # intermediate sources with the very same checks, which make an error floor
 
+    @property
+    def symbols(self) -> int:
+        """K, the block's size."""
+        return self.k + self.k_a
+
     @classmethod
     def build(
         cls,

@@ -2,7 +2,6 @@ from collections import Counter
 from types import SimpleNamespace
 
 import msgpack
-import numpy as np
 import pytest
 
 from ripplecast.client import offers as module
@@ -22,9 +21,7 @@ HONEST = 1 << 40
 
 
 def batch(datagrams):
-    lengths = np.array([len(each) for each in datagrams], np.uint32)
-    data = np.frombuffer(b"".join(datagrams), np.uint8)
-    return Checker().check(data, np.cumsum(lengths, dtype=np.uint32) - lengths, lengths)
+    return Checker().check(*forgery.laid_out(datagrams))
 
 
 def info_of(packed):

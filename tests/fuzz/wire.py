@@ -6,7 +6,6 @@ import zlib
 from contextlib import suppress
 
 import msgpack
-import numpy as np
 
 from ripplecast.protocol import _framing, flat, limits
 from ripplecast.protocol.errors import PeerError
@@ -25,11 +24,9 @@ _FIELDS = ("kind", "profile", "object_id", "block", "symbols", "symbol_id")
 
 
 def _read(datagrams, key=None):
-    """The good packets of one batch, written out again. The batch has no slack, so an overrun shows."""
-    lengths = np.array([len(each) for each in datagrams], np.uint32)
-    data = np.frombuffer(b"".join(datagrams), np.uint8).copy()
+    """The good packets of one batch, written out again."""
     checker = Checker(key)
-    packets = checker.check(data, np.cumsum(lengths, dtype=np.uint32) - lengths, lengths)
+    packets = checker.check(*forgery.laid_out(datagrams))
     assert len(packets) + checker.dropped.total() == len(datagrams)
     return {
         int(header["datagram"]): forgery.body(packets.payload(at), **{n: int(header[n]) for n in _FIELDS})

@@ -121,9 +121,7 @@ def test_every_cut_and_every_flipped_bit_is_caught(datagram, key):
 def test_bad_datagrams_do_not_disturb_their_batch(key):
     first, second = frame(b"first", key), frame(b"second", key)
     batch = [b"", first, second[:-1] + bytes([second[-1] ^ 1]), b"junk", second, first[:20]]
-    lengths = np.array([len(each) for each in batch], np.uint32)
-    data = np.frombuffer(b"".join(batch), np.uint8)
-    packets = Checker(key).check(data, np.cumsum(lengths, dtype=np.uint32) - lengths, lengths)
+    packets = Checker(key).check(*forgery.laid_out(batch))
     assert packets.headers["datagram"].tolist() == [1, 4]
     assert [packets.payload(0), packets.payload(1)] == [b"first", b"second"]
 

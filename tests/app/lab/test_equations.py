@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ripplecast.lab.equations import mean_phase, measure, peel, predict
+from ripplecast.lab.equations import measure, peel, predict
 from ripplecast.protocol.codec._native import Code, Graph
 from ripplecast.protocol.codec.profiles import PAPER
 
@@ -25,7 +25,7 @@ def test_the_equations_on_the_papers_numbers():
 @pytest.mark.parametrize("overhead", [0.0, 0.1])
 def test_the_equations_match_simulation(overhead):
     shape = replace(HEAVILY_ANNOTATED, n_a=1500)
-    predicted, measured = predict(shape, overhead), mean_phase(measure(shape, overhead, trials=6, seed=0))
+    predicted, measured = predict(shape, overhead), measure(shape, overhead, trials=6, seed=0)
     assert measured.recovered == pytest.approx(predicted.recovered, rel=0.04)
     given = predict(shape, overhead, measured.recovered)
     assert (measured.p_star, measured.m_a) == pytest.approx((given.p_star, given.m_a), rel=0.04)
@@ -35,7 +35,7 @@ def test_at_the_bound_on_k_a_the_a_equations_name_k_a_variables():
     shape = HEAVILY_ANNOTATED
     k_a = round(predict(shape, 0.05).k_a_bound)
     at_bound = replace(shape, k_a=k_a, n_a=4 * k_a)
-    assert mean_phase(measure(at_bound, 0.05, trials=6, seed=0)).m_a == pytest.approx(k_a, rel=0.06)
+    assert measure(at_bound, 0.05, trials=6, seed=0).m_a == pytest.approx(k_a, rel=0.06)
 
 
 def test_peeling_recovers_what_the_native_ripples_do():
