@@ -58,3 +58,9 @@ def test_the_shapes(profile, number, digest):
 def test_the_symbols(profile, size, first, digest):
     assert symbols(profile, size, IDS).hex() == first
     assert blake3(symbols(profile, size, range(5000))).hexdigest(8) == digest
+
+
+@pytest.mark.parametrize("profile", PROFILES)
+def test_only_large_default_blocks_avoid_twins(profile):
+    avoiding = [size for size in SIZES if PROFILES[profile].shape(size).avoids_twins]
+    assert avoiding == [size for size in SIZES if profile == "default" and size > 1024]
