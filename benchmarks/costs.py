@@ -2,10 +2,12 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import threading
 import time
+from collections import defaultdict
 from contextlib import suppress
 from pathlib import Path
 
@@ -30,15 +32,27 @@ def _track_disk(folder: Path, peak: list[int], stop: threading.Event) -> None:
             peak.append(max(peak.pop(), sum(path.stat().st_blocks * 512 for path in folder.rglob("*"))))
 
 
+def _seconds_to_copy(file: Path) -> float:
+    started = time.monotonic()
+    with open(file, "rb") as original, open(file.with_name("copy"), "wb") as copy:
+        shutil.copyfileobj(original, copy, 1 << 20)
+        copy.flush()
+        os.fsync(copy.fileno())
+    seconds = time.monotonic() - started
+    os.unlink(copy.name)
+    return seconds
+
+
 def size(folder: Path, runs: int) -> None:
     heading(
-        "Size", "Seconds a GB", "CPU s a GB: sender, receiver", "Peak MB: sender, receiver",
-        "Peak disk / size", "Loop lag, ms: 99th percentile, most",
+        "Size", "Seconds a GB", "A plain copy's", "CPU s a GB: sender, receiver", "Peak MB: sender, receiver",
+        "Peak disk / size", "Loop lag, ms: 99th percentile, most", "An idle process's",
     )  # fmt: skip
-    lagging = (sys.executable, "-m", "benchmarks.lagging", folder / "lags")
+    records = folder / "lags", folder / "idle-lags"
+    lagging = (sys.executable, "-m", "benchmarks.lagging", *records)
     for gigabytes in (1, 10):
         file = sample(folder / "file", gigabytes * GIGABYTE)
-        results, lags, peak = [], [], [0]
+        results, copies, lags, peak = [], [], defaultdict(list), [0]
         for _ in range(min(runs, 3)):
             with stage(folder, loss=0.01) as on:
                 stop = threading.Event()
@@ -47,15 +61,19 @@ def size(folder: Path, runs: int) -> None:
                     results.append(contenders.ripplecast(on, file, 600, "--rate", "max", receive=lagging))
                 finally:
                     stop.set()
-            lags += json.loads((folder / "lags").read_text())
+            copies.append(_seconds_to_copy(file) / gigabytes)
+            for record in records:
+                lags[record] += json.loads(record.read_text())
+                record.unlink()
         ends = [[each.sender for each in results], [each.receivers[0] for each in results]]
         row(
             f"{gigabytes} GB",
             spread((each.seconds / gigabytes for each in results), 2),
+            spread(copies, 2),
             ", ".join(f"{np.median([each.cpu for each in end]) / gigabytes:.1f}" for end in ends),
             ", ".join(f"{max(each.memory for each in end) / 1e6:.0f}" for end in ends),
             f"{max(peak) / gigabytes / GIGABYTE:.2f}",
-            f"{np.percentile(lags, 99) * 1e3:.1f}, {max(lags) * 1e3:.1f}",
+            *(f"{np.percentile(each, 99) * 1e3:.1f}, {max(each) * 1e3:.1f}" for each in lags.values()),
         )
 
 

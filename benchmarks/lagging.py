@@ -1,10 +1,11 @@
 """The command, with a task on its event loop that records how late a 1 ms sleep ends.
 
-python -m benchmarks.lagging RECORD ARGUMENT...
+python -m benchmarks.lagging RECORD IDLE_RECORD ARGUMENT...
 """
 
 import asyncio
 import json
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -15,6 +16,8 @@ from ripplecast.service import Service
 
 record, lags = Path(sys.argv.pop(1)), []
 to_the_end = running._to_the_end
+# It ends with this process. Nothing waits for it, or its CPU time would count as ours.
+idler = subprocess.Popen([sys.executable, "-m", "benchmarks.idling", sys.argv.pop(1)], stdin=subprocess.PIPE)
 
 
 async def _measure() -> None:
