@@ -69,10 +69,7 @@ class Manifest:
 
     def pack(self) -> bytes:
         """Raises ValueError if a receiver would refuse it for its size."""
-        _check_count("files, folders and links", len(self.entries), limits.MAX_ENTRIES)
-        _check_count("large files and packs", len(self.objects), limits.MAX_OBJECTS)
-        _check_count("blocks", sum(info.blocks for info in self.objects), limits.MAX_BLOCKS)
-        _check_count("bytes of files", self.totals()[1], limits.MAX_CONTENT_BYTES)
+        check_counts(len(self.entries), [info.blocks for info in self.objects], self.totals()[1])
         packer = msgpack.Packer(autoreset=False)
         packer.pack({"objects": len(self.objects), "entries": len(self.entries)})
         for record in (*map(astuple, self.objects), *self.entries):
@@ -82,9 +79,17 @@ class Manifest:
         return zlib.compress(raw, 3)
 
 
+def check_counts(entries: int, blocks_of_objects: list[int], size: int) -> None:
+    """Raises ValueError if a receiver would refuse a manifest of this much."""
+    _check_count("files, folders and links", entries, limits.MAX_ENTRIES)
+    _check_count("large files and packs", len(blocks_of_objects), limits.MAX_OBJECTS)
+    _check_count("bytes of files", size, limits.MAX_CONTENT_BYTES)
+    _check_count("blocks of data", sum(blocks_of_objects), limits.MAX_BLOCKS)
+
+
 def _check_count(what: str, count: int, limit: int) -> None:
     if count > limit:
-        raise ValueError(f"{count:,} {what} are past the limit of {limit:,}")
+        raise ValueError(f"at least {count:,} {what} are past the limit of {limit:,}")
 
 
 @cache

@@ -3,14 +3,18 @@
 import stat
 import threading
 import time
+from collections.abc import Iterator
 from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import islice
 
 from ripplecast.protocol import limits
 from ripplecast.protocol.codec.profiles import DEFAULT, Profile
 from ripplecast.protocol.errors import LocalError, UsageError
 from ripplecast.protocol.events import Emit, Notice
-from ripplecast.protocol.manifest import Entry, Manifest
+from ripplecast.protocol.manifest import Entry, Manifest, check_counts
+from ripplecast.protocol.objects import count_blocks
 from ripplecast.protocol.text import printable
 from ripplecast.server import reading
 from ripplecast.server.reading import LARGE_FILE, ChangedError, Copy
@@ -26,6 +30,14 @@ class Edition:
     sources: list[Source]
     files: int
     size: int
+
+
+@contextmanager
+def _within_limits() -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise UsageError(f"{error}; send less, or pack many files into one tar file") from None
 
 
 class Catalogue:
@@ -53,13 +65,29 @@ class Catalogue:
     def refresh(self, wait_for_quiet: bool) -> Edition:
         """A file that is still changing keeps its earlier version, or is left out if it has none."""
         self._named, self._skipped, self.unsettled = self._skipped, set(), []
-        found = list(scan(self.roots, self._skip))
+        found = list(islice(self._scan(), limits.MAX_ENTRIES + 1))
         files = [each for each in found if stat.S_ISREG(each.version.mode)]
+        self._check_limits(len(found), files)
         self._copies = self._read([each for file in files if (each := self._choose(file, wait_for_quiet))])
         self._mapped = [copy for copy in self._copies.values() if copy.is_mapped]
         origins = set(self.roots.values())
         self.missing_roots = [f"{printable(path)}: {why}" for path, why in self._skipped if path in origins]
         return self._edition(found)
+
+    def _scan(self) -> Iterator[Found]:
+        for found in scan(self.roots, self._skip):
+            if self._stop.is_set():
+                raise CancelledError
+            yield found
+
+    def _check_limits(self, entries: int, files: list[Found]) -> None:
+        """From sizes alone, since reading may take hours. So files with equal content each count."""
+        packs = reading.group_into_packs(file for file in files if 0 < file.version.size < LARGE_FILE)
+        sizes = [sum(file.version.size for file in pack) for pack in packs]
+        sizes += [file.version.size for file in files if file.version.size >= LARGE_FILE]
+        blocks = [count_blocks(size, self._symbol_size, self._profile) for size in sizes]
+        with _within_limits():
+            check_counts(entries, blocks, sum(sizes))
 
     def _skip(self, origin: bytes, reason: str) -> None:
         self._skipped.add((origin, reason))
@@ -135,10 +163,8 @@ class Catalogue:
         return Edition(self._prepare_manifest(manifest), list(sources), *manifest.totals())
 
     def _prepare_manifest(self, manifest: Manifest) -> Source:
-        try:
+        with _within_limits():
             packed = manifest.pack()
-        except ValueError as error:
-            raise UsageError(f"{error}; send fewer, or send a tar file") from None
         most = min(limits.MAX_MANIFEST_BYTES, limits.MAX_WIRE_SYMBOLS * self._symbol_size)
         if len(packed) > most:
             raise LocalError(f"the manifest of {len(packed):,} bytes is past {most:,}; send fewer files")

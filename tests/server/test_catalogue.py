@@ -1,14 +1,17 @@
 import gc
 import os
 import threading
+from concurrent.futures import CancelledError
 from contextlib import closing
 from pathlib import Path
 
 import pytest
 
+from ripplecast.protocol import limits
 from ripplecast.protocol.codec.profiles import DEFAULT
 from ripplecast.protocol.errors import UsageError
 from ripplecast.protocol.manifest import unpack_manifest
+from ripplecast.server import reading
 from ripplecast.server._mapping import Mapping
 from ripplecast.server.catalogue import Catalogue
 from ripplecast.server.scan import name_roots
@@ -72,3 +75,43 @@ def test_a_mapped_file_that_is_cut_short_reads_as_zeros(tmp_path):
 def test_two_paths_with_one_name_are_refused(tmp_path):
     with pytest.raises(UsageError, match="both arrive as file"):
         name_roots([write(tmp_path / "a/file", b""), write(tmp_path / "b/file", b"")])
+
+
+@pytest.mark.parametrize(
+    ("limit", "count", "what"),
+    [
+        ("MAX_ENTRIES", 5, "files, folders and links"),
+        ("MAX_OBJECTS", 3, "large files and packs"),
+        ("MAX_BLOCKS", 4, "blocks of data"),
+        ("MAX_CONTENT_BYTES", 17_000_030, "bytes of files"),
+    ],
+)
+def test_content_past_a_limit_is_refused_unread(tmp_path, catalogue, monkeypatch, limit, count, what):
+    for name, size in {"two-blocks": 12_000_000, "one-block": 5_000_000, "a": 10, "b": 20}.items():
+        write(tmp_path / "tree" / name, bytes(size))
+    with monkeypatch.context() as patch:
+        patch.setattr(limits, limit, count - 1)
+        for name in ("read_large", "read_pack"):
+            patch.setattr(reading, name, lambda *_: pytest.fail("a file was read"))
+        with pytest.raises(UsageError, match=f"{count:,} {what} are past the limit of {count - 1:,};"):
+            catalogue.refresh(wait_for_quiet=False)
+    monkeypatch.setattr(limits, limit, count)
+    assert catalogue.refresh(wait_for_quiet=False).files == 4
+
+
+def test_the_scan_ends_at_the_first_entry_past_the_limit(tmp_path, catalogue, monkeypatch):
+    for number in range(20):
+        write(tmp_path / f"tree/{number}", b"")
+    monkeypatch.setattr(limits, "MAX_ENTRIES", 5)
+    with pytest.raises(UsageError, match="at least 6 files"):
+        catalogue.refresh(wait_for_quiet=False)
+
+
+def test_a_stop_ends_the_scan(tmp_path):
+    stop, notices = threading.Event(), []
+    os.mkfifo(tmp_path / "would-be-named")
+    stop.set()
+    catalogue = Catalogue(name_roots([tmp_path]), DEFAULT, 1376, stop, notices.append)
+    with closing(catalogue), pytest.raises(CancelledError):
+        catalogue.refresh(wait_for_quiet=False)
+    assert notices == []
