@@ -15,7 +15,7 @@ import msgpack
 from pydantic import Field, TypeAdapter, ValidationError
 
 from ripplecast.protocol import limits
-from ripplecast.protocol.errors import PeerError
+from ripplecast.protocol.errors import PeerError, UsageError
 from ripplecast.protocol.flat import FLAT, MALFORMED, Message, malformed
 from ripplecast.protocol.names import link_fault, path_fault
 from ripplecast.protocol.objects import DIGEST_SIZE, ObjectInfo
@@ -68,7 +68,7 @@ class Manifest:
         return records * _RECORD_COST + sum(len(entry.path) + len(entry.detail) for entry in self.entries)
 
     def pack(self) -> bytes:
-        """Raises ValueError if a receiver would refuse it for its size."""
+        """Raises UsageError if a receiver would refuse it for its size."""
         check_counts(len(self.entries), [info.blocks for info in self.objects], self.totals()[1])
         packer = msgpack.Packer(autoreset=False)
         packer.pack({"objects": len(self.objects), "entries": len(self.entries)})
@@ -80,7 +80,7 @@ class Manifest:
 
 
 def check_counts(entries: int, blocks_of_objects: list[int], size: int) -> None:
-    """Raises ValueError if a receiver would refuse a manifest of this much."""
+    """Raises UsageError if a receiver would refuse a manifest of this much."""
     _check_count("files, folders and links", entries, limits.MAX_ENTRIES)
     _check_count("large files and packs", len(blocks_of_objects), limits.MAX_OBJECTS)
     _check_count("bytes of files", size, limits.MAX_CONTENT_BYTES)
@@ -89,7 +89,10 @@ def check_counts(entries: int, blocks_of_objects: list[int], size: int) -> None:
 
 def _check_count(what: str, count: int, limit: int) -> None:
     if count > limit:
-        raise ValueError(f"at least {count:,} {what} are past the limit of {limit:,}")
+        raise UsageError(
+            f"at least {count:,} {what} are past the limit of {limit:,}; "
+            "send less, or pack many files into one tar file"
+        )
 
 
 @cache

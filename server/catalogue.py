@@ -5,13 +5,12 @@ import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 
 from ripplecast.protocol import limits
 from ripplecast.protocol.codec.profiles import DEFAULT, Profile
-from ripplecast.protocol.errors import LocalError, UsageError
+from ripplecast.protocol.errors import LocalError
 from ripplecast.protocol.events import Emit, Notice
 from ripplecast.protocol.manifest import Entry, Manifest, check_counts
 from ripplecast.protocol.objects import count_blocks
@@ -30,14 +29,6 @@ class Edition:
     sources: list[Source]
     files: int
     size: int
-
-
-@contextmanager
-def _within_limits() -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise UsageError(f"{error}; send less, or pack many files into one tar file") from None
 
 
 class Catalogue:
@@ -86,8 +77,7 @@ class Catalogue:
         sizes = [sum(file.version.size for file in pack) for pack in packs]
         sizes += [file.version.size for file in files if file.version.size >= LARGE_FILE]
         blocks = [count_blocks(size, self._symbol_size, self._profile) for size in sizes]
-        with _within_limits():
-            check_counts(entries, blocks, sum(sizes))
+        check_counts(entries, blocks, sum(sizes))
 
     def _skip(self, origin: bytes, reason: str) -> None:
         self._skipped.add((origin, reason))
@@ -163,8 +153,7 @@ class Catalogue:
         return Edition(self._prepare_manifest(manifest), list(sources), *manifest.totals())
 
     def _prepare_manifest(self, manifest: Manifest) -> Source:
-        with _within_limits():
-            packed = manifest.pack()
+        packed = manifest.pack()
         most = min(limits.MAX_MANIFEST_BYTES, limits.MAX_WIRE_SYMBOLS * self._symbol_size)
         if len(packed) > most:
             raise LocalError(f"the manifest of {len(packed):,} bytes is past {most:,}; send fewer files")
